@@ -1,0 +1,3 @@
+from bierctl.cli.main import main
+
+main()

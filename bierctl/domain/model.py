@@ -1,0 +1,166 @@
+"""What a domain file says, once it has been checked. Nothing here changes after loading."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from bierctl.errors import BierctlError
+from bierctl.wire import bfd, bier, echo
+from bierctl.wire.bier import BierHeader
+from bierctl.wire.bitstring import BfrId, BitString, into_sets
+from bierctl.wire.tlv import Address
+
+
+@dataclass(frozen=True, slots=True)
+class SubDomain:
+    id: int = 0
+    bsl: int = 256
+    mpls: bool = True
+    label_base: int = 16000
+    sets: int = 1  # one label is in use for each set, up to that of the highest BFR-id
+
+    @property
+    def ethertype(self) -> int:
+        return bier.ETHERTYPE_MPLS if self.mpls else bier.ETHERTYPE_BIER
+
+    def split(self, bfr_ids: Collection[BfrId]) -> list[BitString]:
+        return into_sets(self.id, self.bsl, bfr_ids)
+
+
+@dataclass(frozen=True, slots=True)
+class Router:
+    name: str
+    prefix: Address
+    bfr_ids: dict[int, BfrId] = field(default_factory=dict)  # by sub-domain
+    addresses: tuple[Address, ...] = ()
+    label_bases: dict[int, int] = field(default_factory=dict)  # only where it overrides the sub-domain's
+    edge: tuple[str, ...] = ()
+
+    def label_base(self, sub_domain: SubDomain) -> int:
+        return self.label_bases.get(sub_domain.id, sub_domain.label_base)
+
+
+@dataclass(frozen=True, slots=True)
+class Treatment:
+    """The header fields, beside the BitString, that decide how a packet is forwarded."""
+
+    sub_domain: int
+    entropy: int = 0
+    ttl: int = 255
+    tc: int = 0
+    dscp: int = 0
+
+
+@dataclass(frozen=True, slots=True)
+class Flow:
+    name: str
+    group: Address
+    source: Address | None
+    bfir: str
+    bfers: tuple[BfrId, ...]
+    treatment: Treatment
+
+
+@dataclass(frozen=True, slots=True)
+class Monitor:
+    name: str
+    bfir: str
+    bfers: tuple[BfrId, ...]
+    treatment: Treatment
+    interval_ms: int = 1000
+    multiplier: int = 3
+    responders: int | None = None
+    flow: str | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class OamSettings:
+    port: int = echo.DEFAULT_PORT
+    rate_limit: int = 1000  # 0: none
+    allow_from: frozenset[str] | None = None
+    discriminator: int = bfd.DEFAULT_DISCRIMINATOR
+    bob_proto: int = bier.DEFAULT_BOB_PROTO
+    sbfd_message_type: int = bfd.DEFAULT_MESSAGE_TYPE
+
+    def allows(self, bfir: Router) -> bool:
+        return self.allow_from is None or bfir.name in self.allow_from
+
+
+@dataclass(frozen=True, eq=False)
+class Domain:
+    sub_domains: dict[int, SubDomain]
+    routers: dict[str, Router]
+    flows: dict[str, Flow] = field(default_factory=dict)
+    monitors: dict[str, Monitor] = field(default_factory=dict)
+    oam: OamSettings = field(default_factory=OamSettings)
+    metrics: tuple[str, int] | None = ("127.0.0.1", 9811)
+    lab_links: tuple[tuple[str, ...], ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    @cached_property
+    def bfers(self) -> dict[int, dict[BfrId, Router]]:
+        """The routers that have a BFR-id, by sub-domain and BFR-id."""
+        index: dict[int, dict[BfrId, Router]] = {number: {} for number in self.sub_domains}
+        for router in self.routers.values():
+            for number, bfr_id in router.bfr_ids.items():
+                index[number][bfr_id] = router
+        return index
+
+    @cached_property
+    def owners(self) -> dict[Address, list[Router]]:
+        """Who has each prefix and address. Only a link-local address can have several owners."""
+        index: dict[Address, list[Router]] = {}
+        for router in self.routers.values():
+            for address in {router.prefix, *router.addresses}:
+                index.setdefault(address, []).append(router)
+        return index
+
+    @cached_property
+    def by_folded_name(self) -> dict[str, Router]:
+        return {name.casefold(): router for name, router in self.routers.items()}
+
+    def owner(self, address: Address) -> Router | None:
+        owners = self.owners.get(address, [])
+        return owners[0] if len(owners) == 1 else None
+
+    def name_of(self, address: Address) -> str:
+        router = self.owner(address)
+        return router.name if router else str(address)
+
+    def default_sub_domain(self, sender: Router | None) -> int:
+        """The first sub-domain in which `sender` has a BFR-id."""
+        usable = [id_ for id_ in self.sub_domains if sender and id_ in sender.bfr_ids]
+        return (usable or list(self.sub_domains))[0]
+
+    def identify(self, addresses: Collection[Address], name: str | None) -> Router:
+        """The router that this machine is: the one named, else the one whose prefix it has."""
+        if name is not None:
+            if router := self.by_folded_name.get(name.casefold()):
+                return router
+            raise BierctlError(f"--router {name}: the domain file has no such router; see its [routers] tables")
+        found = [router for address in addresses if (router := self.owner(address)) and router.prefix == address]
+        names = sorted({router.name for router in found})
+        if not names:
+            raise BierctlError(
+                "no router's prefix is on an interface here; add this router's "
+                "(ip address add PREFIX dev lo), or name it with --router NAME"
+            )
+        if len(names) > 1:
+            raise BierctlError(f"this machine has the prefixes of {' and '.join(names)}; pick one with --router NAME")
+        return found[0]
+
+    def header(self, sender: Router, bitstring: BitString, treatment: Treatment, proto: int) -> BierHeader:
+        """The header of a packet that `sender` originates. It bears the sender's own label until it is replicated."""
+        sub_domain = self.sub_domains[bitstring.sub_domain]
+        return BierHeader(
+            bift_id=sender.label_base(sub_domain) + bitstring.si,
+            ttl=treatment.ttl,
+            bsl=bitstring.bsl,
+            bits=bitstring.bits,
+            proto=proto,
+            bfir_id=sender.bfr_ids.get(sub_domain.id, 0),
+            entropy=treatment.entropy,
+            tc=treatment.tc if sub_domain.mpls else 0,
+            dscp=treatment.dscp,
+            nibble=bier.MPLS_NIBBLE if sub_domain.mpls else 0,
+        )

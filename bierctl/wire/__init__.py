@@ -1,0 +1,1 @@
+"""Codecs: bytes in, objects out, and back. Nothing here does I/O or reads a clock."""
