@@ -5,6 +5,7 @@ that can be used, for one set. Both group the BFERs by their next hops, so a cha
 bit from one mask to another, however large the domain is.
 """
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache, cached_property
@@ -79,10 +80,11 @@ class Birt:
     def route(self, router: Router) -> Paths:
         return self._routes.get(router.name, ())
 
-    def set_route(self, router: Router, paths: Paths) -> None:
+    def set_route(self, router: Router, paths: Paths) -> bool:
+        """Whether that is a change."""
         before = self.route(router)
         if before == paths:
-            return
+            return False
         self._routes[router.name] = paths
         for id_, bfr_id in router.bfr_ids.items():
             si, bit = locate(bfr_id, self._domain.sub_domains[id_].bsl)
@@ -91,6 +93,7 @@ class Birt:
                 masks[before] = rest
             if paths:
                 masks[paths] = masks.get(paths, 0) | bit
+        return True
 
     def next_hops(self) -> set[NextHop]:
         return {hop for paths in set().union(*self._masks.values()) for hop in paths}
@@ -127,20 +130,21 @@ class Forwarding:
         return min((interface.mtu for interface in self.interfaces.values()), default=1500)
 
     @cached_property
+    def neighbors_on(self) -> Counter[int]:
+        """How many neighbours each port has, by ifindex."""
+        return Counter(hop.ifindex for hop in self.neighbors)
+
+    @cached_property
     def labels(self) -> dict[tuple[bool, int], BitString]:
         """For each (is MPLS, BIFT-id) of ours: its set, with our own bit if we have one there."""
         result = {}
         for id_, sub_domain in self.domain.sub_domains.items():
             for si in range(sub_domain.sets):
                 empty = BitString(id_, sub_domain.bsl, si, 0)
-                result[sub_domain.mpls, self.router.label_base(sub_domain) + si] = empty.having(self.own_bit(empty))
+                result[sub_domain.mpls, self.router.label_base(sub_domain) + si] = empty.having(
+                    self.router.bit_in(empty)
+                )
         return result
-
-    def own_bit(self, bitstring: BitString) -> int:
-        if bfr_id := self.router.bfr_ids.get(bitstring.sub_domain):
-            si, bit = locate(bfr_id, bitstring.bsl)
-            return bit if si == bitstring.si else 0
-        return 0
 
     def bift(self, bitstring: BitString) -> Bift:
         return self.bifts.get((bitstring.sub_domain, bitstring.si)) or Bift({})

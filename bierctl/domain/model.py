@@ -7,7 +7,7 @@ from functools import cached_property
 from bierctl.errors import BierctlError
 from bierctl.wire import bfd, bier, echo
 from bierctl.wire.bier import BierHeader
-from bierctl.wire.bitstring import BfrId, BitString, into_sets
+from bierctl.wire.bitstring import BfrId, BitString, into_sets, locate
 from bierctl.wire.tlv import Address
 
 
@@ -38,6 +38,13 @@ class Router:
 
     def label_base(self, sub_domain: SubDomain) -> int:
         return self.label_bases.get(sub_domain.id, sub_domain.label_base)
+
+    def bit_in(self, bitstring: BitString) -> int:
+        """This router's bit in the set of a BitString, or 0 if it has none there."""
+        if bfr_id := self.bfr_ids.get(bitstring.sub_domain):
+            si, bit = locate(bfr_id, bitstring.bsl)
+            return bit if si == bitstring.si else 0
+        return 0
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,0 +1,97 @@
+"""bier0, the host's own way into and out of the BIER domain.
+
+It is a veth. What applications send on bier0 arrives at the far end, bier0-fwd, which acts as an
+edge port. What the agent sends on bier0-fwd arrives at bier0, which acts as a core port.
+"""
+
+import errno
+from collections.abc import Collection
+from contextlib import suppress
+from pathlib import Path
+
+from bierctl.errors import BierctlError
+from bierctl.kernel import ethtool, hooks
+from bierctl.kernel.links import Link, Links, explained
+from bierctl.wire.tlv import Address
+
+HOST_PORT = "bier0"
+FORWARDER_PORT = "bier0-fwd"
+_ROUTE_PROTOCOL = 179  # marks the group routes as ours
+_ROUTE_METRIC = 4096
+_IFF_NOARP = 0x80
+_LOCAL_TABLE, _MAIN_TABLE = 255, 254
+
+
+def find(links: Links) -> tuple[Link, Link] | None:
+    host, forwarder = links.named(HOST_PORT), links.named(FORWARDER_PORT)
+    if host and forwarder and host.kind == "veth" and host.peer == forwarder.ifindex:
+        return host, forwarder
+    return None
+
+
+def ensure(links: Links, host_mtu: int, forwarder_mtu: int) -> None:
+    if not find(links):
+        if taken := links.named(HOST_PORT) or links.named(FORWARDER_PORT):
+            raise BierctlError(f"an interface named {taken.name} exists and is not bierctl's; rename or delete it")
+        with explained(f"create {HOST_PORT}"):
+            links.netlink.link("add", ifname=HOST_PORT, kind="veth", peer=FORWARDER_PORT, gso_max_segs=1)
+        links.refresh_all()
+    ends = find(links) or ()
+    for link, mtu in zip(ends, (host_mtu, forwarder_mtu), strict=True):
+        if link.mtu != mtu:
+            _resize(links, link, mtu)
+    for link in ends:
+        if not link.flags & _IFF_NOARP or not link.up:
+            _bring_up(links, link)
+
+
+def _resize(links: Links, link: Link, mtu: int) -> None:
+    try:
+        links.change(link, mtu=mtu)
+    except BierctlError:  # native XDP on the other end caps the MTU; it is attached again afterwards
+        hooks.detach_xdp(links, links.by_index[link.peer])
+        links.change(link, mtu=mtu)
+
+
+def _bring_up(links: Links, link: Link) -> None:
+    # An unfinished checksum or an unsegmented packet would cross the whole domain that way.
+    ethtool.disable_transmit_offloads(link.name)
+    settings = {"ipv4/conf/{}/rp_filter": 0, "ipv6/conf/{}/router_solicitations": 0, "ipv6/conf/{}/accept_ra": 0}
+    settings["ipv6/conf/{}/disable_ipv6"] = int(link.name == FORWARDER_PORT)
+    for name, value in settings.items():
+        with suppress(OSError):  # no IPv6, or /proc/sys is read-only
+            Path("/proc/sys/net", name.format(link.name)).write_text(str(value))
+    links.change(link, flags=_IFF_NOARP, change=_IFF_NOARP)  # which also spares IPv6 its duplicate address detection
+    links.change(link, state="up")
+    links.refresh([link.peer])
+
+
+def route_groups(links: Links, groups: Collection[Address]) -> None:
+    """Routes the flows' groups to bier0, so that an application need not name an interface to send or join."""
+    host = links.named(HOST_PORT)
+    if host is None:
+        return
+    present = {route.get("dst") for route in links.netlink.route("dump", proto=_ROUTE_PROTOCOL, oif=host.ifindex)}
+    wanted = {str(group) for group in groups}
+    for group in present ^ wanted:
+        ipv6 = ":" in group
+        with explained(f"route {group} to {HOST_PORT}", ignore=(errno.EEXIST, errno.ESRCH, errno.ENODEV, errno.EACCES)):
+            links.netlink.route(
+                "add" if group in wanted else "del",
+                dst=f"{group}/{128 if ipv6 else 32}",
+                oif=host.ifindex,
+                table=_LOCAL_TABLE if ipv6 else _MAIN_TABLE,  # where each family looks for multicast first
+                priority=_ROUTE_METRIC,
+                proto=_ROUTE_PROTOCOL,
+            )
+
+
+def remove(links: Links) -> None:
+    if ends := find(links):
+        with explained(f"delete {HOST_PORT}", ignore=(errno.ENODEV,)):
+            links.netlink.link("del", index=ends[0].ifindex)
+        links.refresh(end.ifindex for end in ends)
+
+
+def reverse_path_filter_is_on() -> bool:
+    return Path("/proc/sys/net/ipv4/conf/all/rp_filter").read_text().strip() != "0"

@@ -1,0 +1,92 @@
+"""The BPF maps, and the programs that are compiled against them."""
+
+import struct
+from ctypes import sizeof
+
+from bierctl.domain.ecmp import BUCKETS
+from bierctl.domain.limits import MAX_FLOW_COPIES, MAX_NEIGHBORS
+from bierctl.kernel import layout
+from bierctl.kernel.bpf import NO_PREALLOC, Map, MapType, possible_cpus, u32
+from bierctl.kernel.compiler import BPF_SOURCES, ProgramKind, compile_programs
+from bierctl.kernel.source import LabelRange, layout_header
+
+MAX_PORT_SETS = 8192
+PROGRAMS = {
+    "bierctl_core": ProgramKind.XDP,
+    "bierctl_edge": ProgramKind.XDP,
+    "bierctl_egress": ProgramKind.DEVMAP,
+    "bierctl_tc_core": ProgramKind.TC,
+    "bierctl_tc_edge": ProgramKind.TC,
+    "bierctl_probe": ProgramKind.TC,
+    "bierctl_udp": ProgramKind.SOCKET_FILTER,
+}
+
+
+def create_devmap(entries: int, name: str = "port_set") -> Map:
+    return Map.create(MapType.DEVMAP, name, 4, 8, entries)
+
+
+class SharedMaps:
+    """The maps that do not depend on the domain. They carry on when the program is compiled again."""
+
+    def __init__(self) -> None:
+        self.cpu = Map.create(MapType.PERCPU_ARRAY, "cpu", 4, sizeof(layout.Cpu), 1)
+        self.punt = Map.create(MapType.PERCPU_ARRAY, "punt", 4, sizeof(layout.Punt), 1)
+        self.rates = Map.create(MapType.ARRAY, "rates", 4, 8, layout.INTERVAL_SLOT + 1)
+        self.tokens = Map.create(MapType.ARRAY, "tokens", 4, 4, layout.TOKEN_SLOTS)
+        self.urgent = Map.create(MapType.RINGBUF, "urgent", 0, 0, 8 << 20)  # S-BFD and awaited replies
+        self.requests = Map.create(MapType.RINGBUF, "requests", 0, 0, 1 << 20)
+        self.doorbell = Map.create(MapType.RINGBUF, "doorbell", 0, 0, 1 << 16)
+
+    def set_rate_limit(self, per_second: int) -> None:
+        self.rates.put(u32(layout.INTERVAL_SLOT), struct.pack("Q", 10**9 // per_second if per_second else 0))
+
+    def read_counters(self) -> layout.Counters:
+        """The sum over all CPUs."""
+        raw, stride = self.cpu.get(u32(0)) or b"", self.cpu.value_size // possible_cpus()
+        form = struct.Struct(f"{sizeof(layout.Counters) // 8}Q")
+        per_cpu = [form.unpack_from(raw, offset) for offset in range(0, len(raw), stride)]
+        return layout.Counters.from_buffer_copy(form.pack(*map(sum, zip(*per_cpu, strict=True))))
+
+
+class Build:
+    """One compilation: the programs, and empty tables of the size that these label ranges need."""
+
+    def __init__(self, shared: SharedMaps, ranges: tuple[LabelRange, ...]) -> None:
+        self.ranges = ranges
+        self.template = create_devmap(1)
+        key = sizeof(layout.PortSet)
+        self.active = Map.create(MapType.ARRAY, "active", 4, 4, 1)
+        self.banks = Map.create(MapType.ARRAY, "banks", 4, sizeof(layout.Bank), 2)
+        self.neighbor_ports = create_devmap(2 * MAX_NEIGHBORS, "neighbor_ports")
+        self.port_sets = Map.create(MapType.HASH_OF_MAPS, "port_sets", key, 4, MAX_PORT_SETS + 1, 0, self.template)
+        self.wanted = Map.create(MapType.HASH, "wanted", key, 1, 2048)
+        self.flows = Map.create(
+            MapType.HASH, "flows", sizeof(layout.FlowKey), sizeof(layout.Flow), 2 * MAX_FLOW_COPIES, NO_PREALLOC
+        )
+
+        # Each set has room for a BIFT per bank and ECMP bucket, so no route can outgrow the maps.
+        self._first_set: dict[int, int] = {}
+        sets: dict[int, int] = {}
+        for each in ranges:
+            self._first_set[each.sub_domain] = sets.get(each.bsl, 0)
+            sets[each.bsl] = sets.get(each.bsl, 0) + each.sets
+        self.bifts = {
+            bsl: Map.create(MapType.ARRAY, f"bifts_{bsl}", 4, layout.ROWS * bsl // 8, count * 2 * BUCKETS)
+            for bsl, count in sets.items()
+        }
+
+        maps = [*vars(shared).values(), *vars(self).values(), *self.bifts.values()]
+        fds = {each.name: each.fd for each in maps if isinstance(each, Map)}
+        source = (BPF_SOURCES / "bierctl.c").read_text()
+        self.programs = compile_programs(source, PROGRAMS, layout_header(ranges, fds), fds.values())
+
+    def first_bift(self, sub_domain: int, si: int, bank: int) -> int:
+        return ((self._first_set[sub_domain] + si) * 2 + bank) * BUCKETS
+
+    def devmap_entry(self, ifindex: int) -> bytes:
+        return struct.pack("Ii", ifindex, self.programs["bierctl_egress"].fd)
+
+    def wait_for_packets(self) -> None:
+        """Returns once every packet that was inside a program has left, as updating a map of maps does."""
+        self.port_sets.put(bytes(layout.PortSet()), u32(self.template.fd))

@@ -1,0 +1,102 @@
+/* What every program starts from: the frame, one bank of tables, its port, and this CPU's memory. */
+#pragma once
+
+#include "layout.h" /* generated from bierctl/kernel/layout.py */
+
+#define ETH_HLEN 14
+#define ETH_P_IP 0x0800
+#define ETH_P_IPV6 0x86DD
+#define UDP_HLEN 8
+
+#define be16(x) __builtin_bswap16(x)
+#define be32(x) __builtin_bswap32(x)
+#define be64(x) __builtin_bswap64(x)
+_Static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "only little-endian machines are supported");
+
+/* Keeps LLVM from reasoning about x: it would drop checks that the verifier wants to see. */
+#define opaque(x) asm volatile("" : "+r"(x))
+/* A loop that stays a loop, to keep compilation quick. */
+#define rolled _Pragma("clang loop unroll(disable)")
+
+#define lookup(map, key) bpf_map_lookup_elem((void *)bpf_pseudo_fd(BPF_PSEUDO_MAP_FD, map), key)
+#define map_pointer(map) ((void *)bpf_pseudo_fd(BPF_PSEUDO_MAP_FD, map))
+
+struct frame {
+	u8 *data, *end; /* what can be read directly */
+	u32 length;
+	void *ctx;
+	bool xdp;
+};
+
+struct context {
+	const struct bank *bank;
+	const struct port *port;
+	struct cpu *cpu;
+	/* What is known of the packet lives in map memory, and is volatile, because the verifier
+	 * does not follow values there. Its paths then merge, where they would multiply. */
+	volatile struct packet *packet;
+};
+
+/* `size` octets at `offset`, or NULL if the frame ends before them. */
+static __always_inline void *span(const struct frame *frame, u64 offset, const u32 size)
+{
+	if (!__builtin_constant_p(offset)) {
+		opaque(offset);
+		offset &= 0xfff;
+	}
+
+	u8 *start = frame->data + offset;
+
+	opaque(start);
+	return start + size <= frame->end ? start : NULL;
+}
+
+static __always_inline bool copy_out(const struct frame *frame, u32 offset, void *to, u32 size)
+{
+	if (frame->xdp)
+		return !bpf_xdp_load_bytes(frame->ctx, offset, to, size);
+	return !bpf_skb_load_bytes(frame->ctx, offset, to, size);
+}
+
+static __always_inline u64 mac_at(const u8 *octets)
+{
+	return *(const u32 *)octets | (u64) * (const u16 *)(octets + 4) << 32;
+}
+
+static __always_inline bool enter_bank(struct context *c, u32 bank, u32 ifindex)
+{
+	u32 zero = 0;
+
+	c->bank = lookup(MAP_BANKS, &bank);
+	c->cpu = lookup(MAP_CPU, &zero);
+	if (!c->bank || !c->cpu)
+		return false;
+	c->packet = &c->cpu->packet;
+
+	/* The agent picks a multiplier under which no two ports collide. */
+	u32 slot = c->bank->port_slots[ifindex * c->bank->port_multiplier >> PORT_HASH_SHIFT];
+
+	c->port = &c->bank->ports[slot % PORT_SLOTS];
+	return c->port->ifindex == ifindex;
+}
+
+/* The agent fills the idle bank and then flips the index, which is read here once per packet. */
+static __always_inline bool enter(struct context *c, u32 ifindex)
+{
+	u32 zero = 0;
+	volatile u32 *active = lookup(MAP_ACTIVE, &zero);
+
+	return active && enter_bank(c, *active, ifindex);
+}
+
+static __always_inline void count_drop(const struct context *c, u64 reason)
+{
+	opaque(reason);
+	if (reason < DROP_COUNT)
+		c->cpu->counters.drops[reason]++;
+}
+
+static __always_inline void count_received(const struct context *c)
+{
+	c->cpu->counters.received[c->port->slot % PORT_SLOTS]++;
+}

@@ -1,0 +1,168 @@
+/* Replication in native XDP.
+ *
+ * XDP can clone only by broadcasting over a devmap, so the agent keeps a devmap for each set of
+ * ports that packets ask for. The receiving program leaves its decision where the MAC addresses
+ * were, and the egress program turns each clone into its neighbour's copy.
+ *
+ * Even a single copy goes through a devmap. A device's bulk queue runs the egress program of its
+ * first frame on all of them, so every frame that we redirect must expect the same one.
+ */
+#pragma once
+
+#include "flow.h"
+
+struct decision {
+	u32 bift_and_bank; /* the BIFT's index, times two, plus the bank */
+	u32 group;
+	u8 sub_domain, si, words, ttl;
+};
+_Static_assert(sizeof(struct decision) == ETHERTYPE_AT, "it must fit where the MAC addresses were");
+
+struct outlet {
+	void *devmap; /* NULL unless there are several copies */
+};
+
+static __always_inline struct frame xdp_frame(struct xdp_md *xdp)
+{
+	u8 *data = (u8 *)(long)xdp->data, *end = (u8 *)(long)xdp->data_end;
+
+	return (struct frame){ data, end, end - data, xdp, true };
+}
+
+static __always_inline int xdp_drop(const struct context *c, enum drop reason)
+{
+	count_drop(c, reason);
+	return XDP_DROP;
+}
+
+/* Asks the agent, once, for the devmap of a set of ports. Until it is there, tc makes the copies. */
+static __always_inline void want(struct port_set *ports)
+{
+	u8 one = 1;
+
+	if (!lookup(MAP_WANTED, ports) && !bpf_map_update_elem(map_pointer(MAP_WANTED), ports, &one, BPF_NOEXIST))
+		bpf_ringbuf_output(map_pointer(MAP_DOORBELL), &one, sizeof(one), 0);
+}
+
+/* Can XDP send every copy of a BIER packet of this size? The kernel would skip a bad port in silence. */
+static __always_inline bool find_outlet(const struct context *c, u32 size, struct outlet *outlet)
+{
+	struct port_set ports = { c->packet->neighbors, c->packet->deliver };
+
+	outlet->devmap = NULL;
+	if (!ports.neighbors && !ports.deliver)
+		return size <= c->bank->linear_mtu;
+	if (!c->port->native || ports.neighbors & ~c->bank->native_neighbors || size > c->bank->native_mtu)
+		return false;
+	/* Only tc knows which port a packet of our own came from, and must not go back to. */
+	if (ports.deliver && (size > c->bank->delivery_mtu || c->packet->origin))
+		return false;
+	if (!ports.deliver && !(ports.neighbors & (ports.neighbors - 1)))
+		return true;
+	outlet->devmap = lookup(MAP_PORT_SETS, &ports);
+	if (!outlet->devmap)
+		want(&ports);
+	return outlet->devmap;
+}
+
+static __always_inline int leave(const struct context *c, const struct frame *frame, const struct outlet *outlet)
+{
+	volatile struct packet *packet = c->packet;
+	struct decision *decision = span(frame, 0, sizeof(*decision));
+
+	if (!decision || (!packet->neighbors && !packet->deliver))
+		return XDP_DROP;
+	*decision = (struct decision){
+		packet->bift * 2 + c->bank->index, packet->group, packet->sub_domain, packet->si, packet->words,
+		outgoing_ttl(packet),
+	};
+	c->cpu->counters.by_xdp++;
+	if (outlet->devmap)
+		return bpf_redirect_map(outlet->devmap, 0, BPF_F_BROADCAST);
+
+	u32 entry = c->bank->index * MAX_NEIGHBORS + lowest_bit(packet->neighbors);
+
+	if (bpf_redirect_map(map_pointer(MAP_NEIGHBOR_PORTS), entry, XDP_DROP) != XDP_REDIRECT)
+		return xdp_drop(c, DROP_TRANSMIT_FAILED);
+	return XDP_REDIRECT;
+}
+
+/* Fails, with the frame untouched, if the driver leaves too little headroom for a long BitString. */
+static __always_inline bool impose(struct xdp_md *xdp, const struct context *c, const struct flow *flow)
+{
+	u64 size = flow->size;
+
+	opaque(size);
+	if (size < BIER_FIXED || size > sizeof(flow->header) || bpf_xdp_adjust_head(xdp, -(int)size))
+		return false;
+	bpf_xdp_store_bytes(xdp, ETHERTYPE_AT, (void *)&flow->ethertype, 2);
+	bpf_xdp_store_bytes(xdp, ETH_HLEN, (void *)flow->header, size);
+	return true;
+}
+
+static __always_inline bool read_decision(const struct frame *frame, struct decision *decision)
+{
+	struct decision *left = span(frame, 0, sizeof(*left));
+
+	if (left)
+		*decision = *left;
+	return left;
+}
+
+static __always_inline bool mask_in_place(const struct frame *frame, const struct decision *decision, u32 neighbor)
+{
+	u32 key = decision->bift_and_bank / 2;
+
+#define X(length, map)                                                                 \
+	if (words_of(decision) == length) {                                            \
+		u64 *bift = lookup(map, &key), *bits = span(frame, BITSTRING_AT, 8 * length); \
+		if (!bift || !bits)                                                    \
+			return false;                                                  \
+		mask_words(bits, bits, bift, neighbor, length);                        \
+		return true;                                                           \
+	}
+	FOR_EACH_BSL(X)
+#undef X
+	return false;
+}
+
+static __always_inline int finish_copy(const struct context *c, const struct frame *frame,
+				       const struct decision *decision)
+{
+	u32 slot = c->port->neighbor % MAX_NEIGHBORS;
+	const struct neighbor *neighbor = &c->bank->neighbors[slot];
+
+	if (!mask_in_place(frame, decision, slot))
+		return xdp_drop(c, DROP_INTERNAL);
+
+	u8 *eth = span(frame, 0, ETH_HLEN + LABEL_SIZE);
+
+	if (!eth)
+		return xdp_drop(c, DROP_INTERNAL);
+
+	__be32 *label = (__be32 *)(eth + ETH_HLEN);
+
+	*label = relabel(*label, neighbor, decision->sub_domain, decision->si, decision->ttl);
+	*(u64 *)eth = *(u64 *)neighbor->macs;
+	*(u32 *)(eth + 8) = *(u32 *)(neighbor->macs + 8);
+	c->cpu->counters.copies[slot]++;
+	return XDP_PASS;
+}
+
+static __always_inline int finish_delivery(struct xdp_md *xdp, const struct context *c, const struct decision *decision)
+{
+	struct frame frame = xdp_frame(xdp);
+	struct bier *bier = span(&frame, ETH_HLEN, BIER_FIXED);
+	u32 proto = bier ? proto_of(bier) : 0;
+
+	if (bpf_xdp_adjust_head(xdp, header_size(decision)))
+		return xdp_drop(c, DROP_INTERNAL);
+	frame = xdp_frame(xdp);
+
+	u8 *eth = span(&frame, 0, ETH_HLEN);
+
+	if (!eth)
+		return xdp_drop(c, DROP_INTERNAL);
+	write_delivery_header(eth, c->port, proto, decision->group);
+	return XDP_PASS;
+}

@@ -1,0 +1,1 @@
+/* BCC mentions PAGE_SIZE only in map macros that these programs do not use. */
