@@ -1,0 +1,176 @@
+"""An S-BFD initiator (RFC 7880 section 7.3) for all the BFERs of one monitor.
+
+Every probe carries the flow's whole BitString, and a BOB header that asks the next `responders`
+BFERs in rotation. A BFER that leaves a probe unanswered becomes a suspect, and is asked in every
+probe until it answers or `multiplier` probes have gone unanswered. It is then down, and back in the
+rotation. The work for one probe follows the BFERs asked, not the BFERs watched.
+"""
+
+import random
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import NamedTuple
+
+from bierctl.domain.model import Domain, Monitor, Router
+from bierctl.oam.packets import InBand
+from bierctl.wire import bfd
+from bierctl.wire.bfd import BfdPacket, BfdState
+from bierctl.wire.bier import Proto
+from bierctl.wire.bitstring import BfrId, locate
+
+_JITTER = 0.25
+_ADMIN_DOWN_INTERVAL = 1.0  # section 7.3.3
+
+
+class State(StrEnum):
+    UP = "up"
+    DOWN = "down"
+    ADMIN_DOWN = "admin-down"
+
+
+@dataclass(slots=True, eq=False)
+class Session:
+    bfr_id: BfrId
+    si: int
+    bit: int
+    since: float
+    state: State = State.DOWN
+    judged: bool = False  # False until the first answer or the first timeout
+    transitions: int = 0
+    asked: int = 0
+    answered: int = 0
+    unanswered: int = 0  # probes in a row
+    asked_at: float = float("-inf")
+    min_interval: float = 0.0
+    rtt: float | None = None
+
+
+class Transition(NamedTuple):
+    bfr_id: BfrId
+    before: State | None  # None for the first verdict
+    after: State
+
+
+def paced_intervals(monitors: Iterable[Monitor], rate_limit: int) -> dict[str, float]:
+    """The interval in seconds of each of one BFIR's monitors, stretched if a BFER would be asked past its rate limit.
+
+    The worst case counts: a suspect is asked in every probe of every monitor, at the shortest jitter.
+    """
+    monitors = list(monitors)
+    load: Counter[BfrId] = Counter()
+    for monitor in monitors:
+        load.update(dict.fromkeys(monitor.bfers, round(1e6 / monitor.interval_ms / (1 - _JITTER))))  # per 1000 s
+    return {
+        monitor.name: monitor.interval_ms
+        / 1000
+        * (max(1.0, max(map(load.__getitem__, monitor.bfers)) / 1000 / rate_limit) if rate_limit else 1.0)
+        for monitor in monitors
+    }
+
+
+class Initiator:
+    """Call probe() at `deadline`. `transitions` collects the changes of state, for the caller to take away."""
+
+    def __init__(
+        self, domain: Domain, router: Router, monitor: Monitor, interval: float, discriminator: int, now: float
+    ) -> None:
+        self.monitor, self.discriminator = monitor, discriminator
+        bsl = domain.sub_domains[monitor.treatment.sub_domain].bsl
+        self.sessions = {bfr_id: Session(bfr_id, *locate(bfr_id, bsl), since=now) for bfr_id in monitor.bfers}
+        self.transitions: list[Transition] = []
+        self.deadline = now
+        self.probes = 0
+        self._rotation = list(self.sessions.values())
+        self._turn = min(monitor.responders or len(self._rotation), len(self._rotation))
+        self._cursor = 0
+        self._asked: list[Session] = []
+        self._final_owed = False
+        self._random = random.Random(discriminator)
+        self.configure(domain, router, interval)
+
+    def configure(self, domain: Domain, router: Router, interval: float) -> None:
+        """Takes on what a reload may change around an unchanged monitor: labels, code points, pacing."""
+        sub_domain = domain.sub_domains[self.monitor.treatment.sub_domain]
+        self.interval, self._oam, self._ethertype = interval, domain.oam, sub_domain.ethertype
+        self._headers = {
+            bitstring.si: domain.header(router, bitstring, self.monitor.treatment, Proto.OAM)
+            for bitstring in sub_domain.split(self.monitor.bfers)
+        }
+
+    def probe(self, now: float) -> list[InBand]:
+        suspects = self._judge(now)
+        chosen = dict.fromkeys(suspects)
+        for _ in range(self._turn):
+            chosen[self._rotation[self._cursor]] = None
+            self._cursor = (self._cursor + 1) % len(self._rotation)
+
+        self._asked, bits = [], dict[int, int]()
+        for session in chosen:
+            if now - session.asked_at >= session.min_interval:
+                session.asked += 1
+                session.unanswered += 1
+                session.asked_at = now
+                bits[session.si] = bits.get(session.si, 0) | session.bit
+            if session.unanswered:
+                self._asked.append(session)
+        self.deadline = now + self.interval * (1 - _JITTER * self._random.random())
+        self.probes += bool(bits)
+
+        packets = [self._packet(si, asked) for si, asked in bits.items()]
+        self._final_owed &= not packets
+        return packets
+
+    def receive(self, bfr_id: BfrId, reply: BfdPacket, now: float) -> float | None:
+        """Returns the round trip, if only one probe can have caused the reply: BFD has no sequence numbers."""
+        session = self.sessions.get(bfr_id)
+        if session is None or reply.flags & bfd.DEMAND or reply.my_discriminator != self._oam.discriminator:
+            return None
+        if reply.state not in (BfdState.UP, BfdState.ADMIN_DOWN):
+            return None
+        rtt = None
+        if session.unanswered == 1 and reply.state == BfdState.UP:
+            rtt = session.rtt = now - session.asked_at
+        session.answered += session.answered < session.asked
+        session.unanswered = 0
+        session.min_interval = reply.required_min_rx / 1e6
+        self._final_owed |= bool(reply.flags & bfd.POLL)
+        if reply.state == BfdState.ADMIN_DOWN:
+            session.min_interval = max(session.min_interval, _ADMIN_DOWN_INTERVAL)
+        self._enter(session, State.UP if reply.state == BfdState.UP else State.ADMIN_DOWN, now)
+        return rtt
+
+    def _judge(self, now: float) -> list[Session]:
+        """Takes down those that have missed too many probes, and returns those that get another chance."""
+        suspects = []
+        for session in self._asked:
+            if not session.unanswered:
+                continue
+            if session.state == State.UP or not session.judged:
+                if session.unanswered < self.monitor.multiplier:
+                    suspects.append(session)
+                    continue
+                self._enter(session, State.DOWN, now)
+            session.unanswered = 0  # silence after AdminDown is no loss of reachability either
+        return suspects
+
+    def _enter(self, session: Session, state: State, now: float) -> None:
+        if session.judged and session.state == state:
+            return
+        self.transitions.append(Transition(session.bfr_id, session.state if session.judged else None, state))
+        session.transitions += session.state != state
+        session.state, session.since, session.judged = state, now, True
+
+    def _packet(self, si: int, asked: int) -> InBand:
+        header = self._headers[si]
+        control = BfdPacket(  # section 7.3.2
+            BfdState.UP if any(s.state == State.UP for s in self._asked if s.si == si) else BfdState.DOWN,
+            bfd.DEMAND | (bfd.FINAL if self._final_owed else 0),
+            self.monitor.multiplier,
+            self.discriminator,
+            self._oam.discriminator,
+            min(round(self.interval * 1e6), 0xFFFFFFFF),
+        )
+        headers = header.encode() if asked == header.bits else header.encode_with_bob(asked, self._oam.bob_proto)
+        return InBand(self._ethertype, headers + control.encode(self._oam.sbfd_message_type))

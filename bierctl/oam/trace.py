@@ -1,0 +1,157 @@
+"""BIER trace: walks each set's tree, optionally every equal-cost path, and reports what it found."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+from bierctl.errors import BierctlError
+from bierctl.oam.diagnosis import Fault, Kind, diagnose, merged
+from bierctl.oam.multipath import Discovery, Path
+from bierctl.oam.probe import Probing, Scope
+from bierctl.oam.script import Script, ScriptRun, together
+from bierctl.oam.tree import Hop, Tree, Walk
+from bierctl.wire.bitstring import BfrId, BitString, positions
+from bierctl.wire.echo import REACHED, ReplyMode, meaning
+
+_MOST_ECMP_TARGETS = 64
+_MOST_FOLLOW_UPS = 16
+
+
+class TraceOptions(NamedTuple):
+    first_ttl: int = 1
+    max_ttl: int = 30
+    timeout: float = 1.0
+    ecmp: bool = False
+    responders: int | None = None
+
+
+def start_trace(probing: Probing, options: TraceOptions, handle: int) -> ScriptRun[dict[str, Any]]:
+    if probing.reply_mode == ReplyMode.NONE:
+        raise BierctlError("a trace needs replies; use --reply-mode udp or bier")
+    if options.first_ttl > options.max_ttl:
+        raise BierctlError(f"-f {options.first_ttl} is beyond -m {options.max_ttl}; lower -f or raise -m")
+    trace = _Trace(probing, options)
+    if options.ecmp:
+        if len(probing.bfers()) > _MOST_ECMP_TARGETS:
+            raise BierctlError(f"--ecmp takes at most {_MOST_ECMP_TARGETS} BFERs; name the ones to explore")
+        trace.discovery(min(probing.bfers())).check()
+    return ScriptRun(probing, trace.run(), options.timeout, handle)
+
+
+class _Trace:
+    def __init__(self, probing: Probing, options: TraceOptions) -> None:
+        self._probing, self._options = probing, options
+        self._domain = probing.forwarding.domain
+
+    def run(self) -> Script[dict[str, Any]]:
+        probing = self._probing
+        trees = yield from together([self._walk(scope, probing.treatment.entropy) for scope in probing.scopes])
+        faults = [fault for tree in trees for fault in diagnose(tree)]
+        paths: dict[BfrId, list[Path]] = {}
+        if self._options.ecmp:
+            others = [bfr_id for bfr_id, bfer in probing.bfers().items() if bfer is not probing.forwarding.router]
+            found = yield from together([self.discovery(bfr_id).run() for bfr_id in others])
+            paths = dict(zip(others, found, strict=True))
+            faults += yield from self._diagnose_paths(paths)
+        faults = yield from together([self._classify(fault, paths, i) for i, fault in enumerate(merged(faults))])
+        return self._report(trees, faults, paths)
+
+    def discovery(self, bfr_id: BfrId, avoid: tuple[str, str] | None = None) -> Discovery:
+        return Discovery(self._probing, *self._scope_of(bfr_id), self._options.max_ttl, avoid)
+
+    def _scope_of(self, bfr_id: BfrId) -> Scope:
+        (alone,) = self._probing.sub_domain.split([bfr_id])
+        return next(Scope(s.bitstring, alone.bits) for s in self._probing.scopes if s.bitstring.si == alone.si)
+
+    def _walk(self, scope: Scope, entropy: int) -> Script[Tree]:
+        return Walk(self._probing, scope, entropy, self._options.max_ttl, self._options.responders).run()
+
+    def _diagnose_paths(self, paths: dict[BfrId, list[Path]]) -> Script[list[Fault]]:
+        """Traces along the broken paths, once for each BFER and link at which one ends."""
+        broken = {
+            (bfr_id, path.route[-2:]): self._walk(self._scope_of(bfr_id), path.entropy)
+            for bfr_id, found in paths.items()
+            for path in found
+            if not path.ok and path.entropy is not None
+        }
+        trees = yield from together(list(broken.values())[: _MOST_FOLLOW_UPS * len(paths)])
+        return [fault for tree in trees for fault in diagnose(tree)]
+
+    def _classify(self, fault: Fault, paths: dict[BfrId, list[Path]], index: int) -> Script[Fault]:
+        """A dead link is a broken ECMP member if the same router reaches the same BFER over another."""
+        if fault.kind != Kind.BLACK_HOLE or fault.next_hop is None:
+            return fault
+        found = paths.get(fault.bfr_ids[0])
+        if found is None:
+            discovery = self.discovery(fault.bfr_ids[0], avoid=(fault.router, fault.next_hop))
+            try:
+                discovery.check()
+            except BierctlError:
+                return fault
+            found = (yield from discovery.run()) if index < _MOST_FOLLOW_UPS else []
+        works = any(path.ok and near == fault.router for path in found for near, _ in pairwise(path.routers))
+        return fault.on_one_member() if works else fault
+
+    def _report(self, trees: list[Tree], faults: list[Fault], paths: dict[BfrId, list[Path]]) -> dict[str, Any]:
+        probing = self._probing
+        hops = [(tree, hop) for tree in trees for hop in tree.root.subtree()]
+        numbers = {hop: number for number, (_, hop) in enumerate(hops)}
+        described = [self._describe(tree.scope.bitstring, hop, numbers) for tree, hop in hops]
+        reached = [bfr_id for tree in trees for bfr_id in tree.scope.bitstring.having(tree.reached).bfr_ids()]
+        report = {
+            "router": probing.forwarding.router.name,
+            "sub_domain": probing.sub_domain.id,
+            "entropy": probing.treatment.entropy,
+            "origins": [hop for hop in described if hop["ttl"] == 0],
+            "hops": sorted((hop for hop in described if hop["ttl"] >= self._options.first_ttl), key=lambda h: h["ttl"]),
+            "targets": [target for tree in trees for target in self._targets(tree)],
+            "reached": reached,
+            "faults": [fault.report(self._domain, probing.sub_domain.id) for fault in faults],
+        }
+        listed = [(bfr_id, path) for bfr_id, found in paths.items() for path in found]
+        if self._options.ecmp:
+            report["paths"] = [
+                {"bfr_id": bfr_id, "routers": p.routers, "entropy": p.entropy, "ok": p.ok, "rtt_ms": _ms(p.rtt)}
+                for bfr_id, p in listed
+                if p.entropy is not None
+            ]
+            report["untested_paths"] = [{"bfr_id": i, "routers": p.routers} for i, p in listed if p.entropy is None]
+        all_paths_work = all(path.ok or path.entropy is None for _, path in listed)
+        return report | {"ok": not faults and len(reached) == len(probing.bfers()) and all_paths_work}
+
+    def _describe(self, bitstring: BitString, hop: Hop, numbers: dict[Hop, int]) -> dict[str, Any]:
+        return {
+            "id": numbers[hop],
+            "parent": numbers[hop.parent] if hop.parent else None,
+            "ttl": hop.ttl,
+            "si": bitstring.si,
+            "router": hop.router,
+            "return_code": hop.code,
+            "meaning": "no reply" if hop.code is None else meaning(hop.code),
+            "rtt_ms": _ms(hop.rtt),
+            "path_mtu": hop.mtu,
+            "bfr_ids": bitstring.having(hop.bits).bfr_ids(),
+            "downstream": [
+                {"router": self._domain.name_of(m.address), "bfr_ids": m.egress.bfr_ids(), "mtu": m.mtu}
+                for m in hop.mappings
+                if m.egress
+            ],
+        }
+
+    def _targets(self, tree: Tree) -> Iterator[dict[str, Any]]:
+        bitstring, bfers = tree.scope.bitstring, self._domain.bfers[self._probing.sub_domain.id]
+        arrivals = {hop.own_bit: hop for hop in tree.root.subtree() if hop.code in REACHED or hop is tree.root}
+        for position in positions(tree.scope.targets):
+            bfr_id, hop = bitstring.si * bitstring.bsl + position + 1, arrivals.get(1 << position)
+            yield {
+                "bfr_id": bfr_id,
+                "name": bfers[bfr_id].name,
+                "reached": hop is not None,
+                "ttl": hop and hop.ttl,
+                "rtt_ms": hop and _ms(hop.rtt),
+                "path_mtu": hop and hop.mtu,
+            }
+
+
+def _ms(seconds: float | None) -> float | None:
+    return None if seconds is None else round(seconds * 1000, 3)
