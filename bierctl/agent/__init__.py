@@ -1,0 +1,1 @@
+"""The long-running process: it keeps the kernel's tables current, answers OAM, and serves the CLI and Prometheus."""

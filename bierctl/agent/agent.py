@@ -1,0 +1,216 @@
+"""The agent: one event loop for OAM, timers and clients, and one worker thread for the kernel's tables."""
+
+import asyncio
+import gc
+import logging
+import signal
+import socket
+import sys
+import time
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeVar
+
+from bierctl.agent import http
+from bierctl.agent.commands import Handlers
+from bierctl.agent.control import ControlServer
+from bierctl.agent.control_plane import Config, ControlPlane, View
+from bierctl.agent.endpoints import Endpoints
+from bierctl.agent.logs import LimitedLog
+from bierctl.agent.monitors import Monitors
+from bierctl.agent.sockets import OamSockets
+from bierctl.agent.switchboard import Switchboard
+from bierctl.errors import BierctlError
+from bierctl.kernel.datapath import Numbering
+from bierctl.kernel.maps import SharedMaps
+from bierctl.oam.monitor import paced_intervals
+
+log = logging.getLogger(__name__)
+limited = LimitedLog(log)
+_T = TypeVar("_T")
+
+
+class Agent:
+    def __init__(self, router_name: str | None, log_file: str | None) -> None:
+        self.log_file = log_file
+        self.started_at = time.monotonic()
+        self.metrics_address: tuple[str, int] | None = None
+        self._router_name = router_name
+        self._loop = asyncio.get_running_loop()
+        self._worker = ThreadPoolExecutor(1, "tables")
+        self._shared = SharedMaps()
+        self.numbering = Numbering(self._shared)
+        self._changing = asyncio.Lock()
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._complaints: dict[str, str] = {}
+        endpoints = Endpoints(self)
+        self._http = http.HttpServer({"/metrics": endpoints.metrics, "/probe": endpoints.probe})
+        self._running = False
+        self.view: View
+        self.switchboard: Switchboard
+        self.monitors: Monitors
+
+    async def run(self, path: Path, ports: Mapping[str, str | None], on_ready: Callable[[], None]) -> None:
+        """Until SIGTERM or SIGINT. The kernel goes on forwarding afterwards."""
+        sys.setswitchinterval(0.0005)  # how long a busy thread may keep the event loop waiting
+        stop = asyncio.Event()
+        for number in (signal.SIGTERM, signal.SIGINT):
+            self._loop.add_signal_handler(number, stop.set)
+        self._loop.add_signal_handler(signal.SIGHUP, lambda: self._spawn(self._reload_on_signal()))
+        self._loop.set_exception_handler(_log_unexpected)
+
+        async with self._changing:
+            self._plane = plane = await self._work(ControlPlane, self._shared, self.numbering, self._hand_over)
+            core = plane.inherited | {name: mode or plane.inherited.get(name, "auto") for name, mode in ports.items()}
+            await self._apply(await self._work(plane.prepare, path, self._router_name, core))
+        self._spawn(self._on_readable(plane.events.socket, plane.follow))
+        self._spawn(self._on_readable(plane.transmitters.events, plane.follow_transmitters))
+        self._spawn(self._on_readable(plane.doorbell, plane.serve_port_sets))
+        control = ControlServer(Handlers(self).table())
+        await control.start()
+        log.info("running as %s on %s", self.view.config.router.name, ", ".join(core) or "no core port yet")
+        on_ready()
+
+        await stop.wait()
+        log.info("stopping; the kernel goes on forwarding")
+        self.monitors.stop()
+        self.switchboard.announce_stop()
+        control.stop()
+        for task in self._tasks:
+            task.cancel()
+        await self._work(lambda: None)  # lets a change to the tables finish
+
+    async def reload(self, path: Path | None) -> bool:
+        """Whether the program had to be compiled again."""
+        async with self._changing:
+            before = self.view
+            path = path or before.config.path
+            try:
+                await self._apply(await self._work(self._plane.prepare, path, self._router_name, before.config.core))
+            except BierctlError as error:
+                self._complaints["reload"] = (
+                    f"the last reload failed, and nothing changed: {str(error).splitlines()[0]}"
+                )
+                raise
+            self._complaints.pop("reload", None)
+            self._complaints.pop("tables", None)
+            log.info("reloaded %s", path)
+            return self.view.datapath is not before.datapath
+
+    async def change_ports(self, change: Callable[[Mapping[str, str]], Mapping[str, str]]) -> None:
+        async with self._changing:
+            config = await self._work(self._plane.with_ports, change(self.view.config.core))
+            await self._work(self._plane.apply, config)
+
+    def warnings(self) -> Iterator[str]:
+        yield from self._complaints.values()
+        for name, watch in self.monitors.watches.items():
+            if (interval := watch.initiator.interval * 1000) > watch.initiator.monitor.interval_ms * 1.001:
+                yield f"monitor {name} is slowed to {interval:.1f} ms to stay within rate-limit under [oam]"
+
+    async def _apply(self, config: Config) -> None:
+        """Takes all that can fail first, so that a failure changes nothing."""
+        domain, router = config.domain, config.router
+        ours = [monitor for monitor in domain.monitors.values() if monitor.bfir == router.name]
+        intervals = await self._work(paced_intervals, ours, domain.oam.rate_limit)
+        with ExitStack() as undo:
+            sockets = self.switchboard.sockets if self._running else None
+            if sockets is None or sockets.endpoint != (router.prefix, domain.oam.port):
+                sockets = OamSockets(router.prefix, domain.oam.port)
+                undo.callback(sockets.close)
+            listener = await self._listen(domain.metrics, undo)
+            await self._work(self._plane.apply, config)
+            undo.pop_all()
+
+        sockets.protect(self.view.datapath.build.programs["bierctl_udp"])
+        if not self._running:
+            self.switchboard = Switchboard(self._shared, self.view.forwarding, sockets)
+            self.monitors = Monitors(self.switchboard)
+            self._running = True
+        elif sockets is not self.switchboard.sockets:
+            self.switchboard.use_sockets(sockets)
+        self.switchboard.use_tables(self.view.forwarding)
+        self.monitors.configure(domain, router, intervals)
+        if listener or domain.metrics is None:
+            await self._http.serve(listener)
+            self.metrics_address = domain.metrics
+        gc.freeze()  # a full collection over a large domain would stall the timers
+
+    async def _listen(self, address: tuple[str, int] | None, undo: ExitStack) -> socket.socket | None:
+        """A busy metrics port fails a reload that asks for it, but must not keep a router from starting."""
+        if address == self.metrics_address or address is None:
+            self._complaints.pop("metrics", None)
+            return None
+        former = self.metrics_address
+        if former and former[1] == address[1]:  # the old socket is in the way of the new one
+            await self._http.serve(None)
+            undo.callback(lambda: self._spawn(self._http.serve(http.listen(*former))))
+        try:
+            listener = undo.enter_context(http.listen(*address))
+        except BierctlError as error:
+            if self._running and address != self.view.config.domain.metrics:
+                raise
+            self._complaints["metrics"] = str(error)
+            return None
+        self._complaints.pop("metrics", None)
+        return listener
+
+    def _hand_over(self, view: View) -> None:
+        """Called on the worker thread."""
+        self._loop.call_soon_threadsafe(self._take_view, view)
+
+    def _take_view(self, view: View) -> None:
+        self.view = view
+        # Tables of another domain file wait for _apply, which changes the monitors along with them.
+        if self._running and view.config.domain is self.switchboard.forwarding.domain:
+            self.switchboard.use_tables(view.forwarding)
+
+    async def _work(self, function: Callable[..., _T], *arguments: Any) -> _T:
+        return await self._loop.run_in_executor(self._worker, partial(function, *arguments))
+
+    def _spawn(self, work: Any) -> None:
+        self._tasks.add(task := asyncio.create_task(work))
+        task.add_done_callback(self._tasks.discard)
+
+    async def _on_readable(self, source: Any, job: Callable[[], object]) -> None:
+        """Runs `job` on the worker whenever `source` has something. What arrives meanwhile is taken in one go."""
+        readable = asyncio.Event()
+        while True:
+            self._loop.add_reader(source, readable.set)
+            await readable.wait()
+            self._loop.remove_reader(source)
+            readable.clear()
+            try:
+                await self._work(job)
+            except Exception as error:  # most likely a link that vanished while we worked on it
+                limited.warn(
+                    "following the network", str(error), traceback=not isinstance(error, BierctlError | OSError)
+                )
+                await self._resync()
+
+    async def _resync(self) -> None:
+        for pause in (0.05, 0.5, 5):
+            await asyncio.sleep(pause)
+            try:
+                await self._work(self._plane.resync)
+            except Exception as error:
+                self._complaints["tables"] = f"the tables may be out of date: {error}; `bierctl reload` tries again"
+            else:
+                self._complaints.pop("tables", None)
+                return
+
+    async def _reload_on_signal(self) -> None:
+        try:
+            await self.reload(None)
+        except BierctlError as error:
+            log.error("reload failed, and nothing changed:\n%s", error)
+
+
+def _log_unexpected(_: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    try:
+        raise context.get("exception") or RuntimeError(context["message"])
+    except BaseException:
+        limited.warn("unexpected error", context["message"], traceback=True)

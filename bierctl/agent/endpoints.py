@@ -1,0 +1,59 @@
+"""What /metrics and /probe answer."""
+
+import asyncio
+import time
+from typing import TYPE_CHECKING
+
+from bierctl.agent import metrics, reports, runs
+from bierctl.agent.http import Busy, Request
+from bierctl.errors import BierctlError
+from bierctl.oam.ping import Ping, PingOptions
+from bierctl.oam.probe import aim
+
+if TYPE_CHECKING:
+    from bierctl.agent.agent import Agent
+
+MOST_PROBES = 8
+_LONGEST_PROBE = 2.0
+
+
+class Endpoints:
+    def __init__(self, agent: "Agent") -> None:
+        self._agent = agent
+        self._probes = 0
+        self._rendering: asyncio.Future[bytes] | None = None
+
+    async def metrics(self, _: Request) -> bytes:
+        """Rendered on a thread, so that S-BFD keeps time. Scrapes that overlap share one rendering."""
+        if self._rendering is None or self._rendering.done():
+            agent = self._agent
+            counters = reports.counters(agent.view, agent.numbering, agent.switchboard)
+            watches = list(agent.monitors.watches.values())
+            work = asyncio.to_thread(metrics.render, agent.view, counters, watches, agent.monitors.lateness)
+            self._rendering = asyncio.ensure_future(work)
+        return await asyncio.shield(self._rendering)
+
+    async def probe(self, request: Request) -> bytes:
+        targets, flows = request.query.get("target", []), request.query.get("flow", [])
+        if not targets and not flows:
+            raise BierctlError("give target=NAME or flow=NAME, from the domain file")
+        if self._probes >= MOST_PROBES:
+            raise Busy(f"{MOST_PROBES} probes are running already")
+        self._probes += 1
+        try:
+            switchboard, started = self._agent.switchboard, time.monotonic()
+            probing = await asyncio.to_thread(aim, switchboard.forwarding, targets, flows[0] if flows else None)
+            with runs.claimed_handle(switchboard) as handle:
+                ping = Ping(probing, PingOptions(count=1, timeout=_timeout(request)), handle)
+                await runs.drive(switchboard, ping, handle)
+            return await asyncio.to_thread(lambda: metrics.render_probe(ping.report(), time.monotonic() - started))
+        finally:
+            self._probes -= 1
+
+
+def _timeout(request: Request) -> float:
+    """A probe that fails must still answer before Prometheus gives up on it."""
+    try:
+        return min(_LONGEST_PROBE, max(0.05, 0.8 * float(request.headers["x-prometheus-scrape-timeout-seconds"])))
+    except (KeyError, ValueError):
+        return _LONGEST_PROBE

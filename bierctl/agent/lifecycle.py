@@ -1,0 +1,140 @@
+"""Starting the agent, in the foreground or the background, and stopping it. One runs per network namespace."""
+
+import fcntl
+import json
+import os
+import shutil
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from pathlib import Path
+
+from bierctl import process, runtime
+from bierctl.errors import BierctlError
+
+
+def remembered() -> dict[str, str | None]:
+    """The domain file and the router's name that the last agent here was started with."""
+    try:
+        return dict(json.loads(Path(runtime.path("agent.json")).read_text()))
+    except (OSError, ValueError):
+        return {}
+
+
+def run_agent(
+    config: str, router: str | None, ports: Mapping[str, str | None], log_file: str | None, on_ready: Callable[[], None]
+) -> None:
+    import asyncio  # these are slow to import, and `attach` to a running agent needs none of them
+
+    from bierctl.agent import logs
+    from bierctl.agent.agent import Agent
+
+    runtime.make_directory(runtime.directory())
+    lock = os.open(runtime.path(process.LOCK), os.O_CREAT | os.O_RDWR, 0o600)
+    try:
+        fcntl.lockf(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError:
+        pid = process.running_pid()
+        raise BierctlError(f"an agent runs in this network namespace already; stop it first: kill {pid}") from None
+    logs.configure(log_file)
+
+    def ready() -> None:
+        Path(runtime.path("agent.json")).write_text(json.dumps({"config": config, "router": router}))
+        on_ready()
+
+    async def main() -> None:
+        await Agent(router, log_file).run(Path(config), ports, ready)
+
+    try:
+        asyncio.run(main())
+    except PermissionError as error:
+        raise BierctlError(f"{error.strerror}; the agent needs root with CAP_BPF, CAP_NET_ADMIN and more") from None
+    except OSError as error:
+        raise BierctlError(f"{error.strerror}; `bierctl doctor` says what this machine lacks") from None
+
+
+def start_in_background(config: str, router: str | None, ports: Mapping[str, str | None]) -> None:
+    """Returns once the new agent forwards, and raises its error if it does not get that far."""
+    log_file = runtime.path("agent.log")
+    reader, writer = os.pipe()
+    settings = json.dumps([config, router, ports, log_file, writer])
+    with open(log_file, "ab") as log, open(reader) as pipe:
+        child = subprocess.Popen(
+            [sys.executable, "-P", "-m", __name__, settings],
+            stdin=subprocess.DEVNULL,
+            stdout=log,
+            stderr=log,
+            pass_fds=[writer],
+            cwd="/",
+            start_new_session=True,
+        )
+        os.close(writer)
+        try:
+            verdict = pipe.read()
+        except KeyboardInterrupt:
+            child.terminate()
+            child.wait()
+            raise
+    if verdict != "ready":
+        child.wait()
+        last_words = Path(log_file).read_text(errors="replace").strip().rpartition("\n")[2]
+        raise BierctlError(verdict or f"the agent ended with status {child.returncode} while starting: {last_words}")
+
+
+def await_socket() -> bool:
+    """Waits while an agent is starting or stopping. Returns whether one is there to talk to."""
+    while process.running_pid() is not None:
+        with socket.socket(socket.AF_UNIX) as probe, suppress(OSError):
+            probe.connect(runtime.path("agent.sock"))
+            return True
+        time.sleep(0.05)
+    return False
+
+
+def release_ports(names: list[str]) -> list[str]:
+    """Without an agent: puts back the ports named, or with no name everything. Returns the core ports released."""
+    from bierctl.kernel.links import Links
+    from bierctl.kernel.ports import Ports, require_core_ports
+
+    ports = Ports(Links())
+    core = list(ports.core_modes())
+    if names:
+        require_core_ports(names, core)
+        ports.release(names)
+        return names
+    ports.release_all()
+    return core
+
+
+def remove_directory_if_unused() -> None:
+    """Unless an agent runs or a port is still attached."""
+    record = Path(runtime.path("ports.json"))
+    if process.running_pid() is None and not (record.exists() and record.read_text() != "{}"):
+        shutil.rmtree(runtime.directory(), ignore_errors=True)
+
+
+def notify_systemd() -> None:
+    if address := os.environ.get("NOTIFY_SOCKET"):
+        with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sock, suppress(OSError):
+            sock.sendto(b"READY=1", "\0" + address[1:] if address.startswith("@") else address)
+
+
+def _background_main() -> None:
+    config, router, ports, log_file, writer = json.loads(sys.argv[1])
+
+    def report(verdict: str) -> None:
+        with suppress(OSError), open(writer, "w") as pipe:
+            pipe.write(verdict)
+
+    try:
+        run_agent(config, router, ports, log_file, lambda: report("ready"))
+    except BierctlError as error:
+        report(str(error))
+        sys.exit(2)
+
+
+if __name__ == "__main__":
+    _background_main()

@@ -1,0 +1,1 @@
+"""The click commands and their output. Each module is imported only when its command runs."""

@@ -1,0 +1,180 @@
+"""lab up, down, exec, fault and heal."""
+
+import os
+import signal
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from bierctl import runtime
+from bierctl.cli import options
+from bierctl.cli.text import counted, table
+
+if TYPE_CHECKING:
+    from bierctl.lab.lab import Lab
+
+_KINDS = ("missing-route", "black-hole", "wrong-label", "wrong-mask", "duplicate", "loop", "ecmp-member")
+
+
+def _the_lab() -> "Lab":
+    from bierctl.lab.lab import Lab
+
+    runtime.require_root("the lab")
+    return Lab(click.get_current_context().obj)
+
+
+@click.group()
+@click.option("--name", default="lab", envvar="BIERCTL_LAB", help="For several labs at once. Also $BIERCTL_LAB.")
+@click.pass_context
+def lab(ctx: click.Context, name: str) -> None:
+    """Run a whole domain in network namespaces on this machine.
+
+    \b
+    Example:
+      bierctl lab up
+      bierctl lab fault black-hole fra
+      bierctl lab exec ams -- bierctl trace
+      bierctl lab heal
+      bierctl lab down
+    """
+    ctx.obj = name
+
+
+@lab.command()
+@click.argument("file", required=False)
+@click.option("--mode", type=click.Choice(["auto", "native", "generic"]), default="auto", help="As for attach.")
+@click.option("--mtu", type=click.IntRange(1280, 9216), default=1500, show_default=True, help="Of every link.")
+@click.option("--no-routes", is_flag=True, help="Install no routes, so as to run a routing daemon.")
+@options.common()
+def up(file: str | None, mode: str, mtu: int, no_routes: bool) -> int:
+    """Build the domain of FILE, or the built-in one.
+
+    FILE is a domain file with [lab] links. The lab assigns the link addresses, and puts a host
+    behind each edge port.
+
+    \b
+    Examples:
+      bierctl lab up
+      bierctl lab up examples/double-diamond.toml
+    """
+    from bierctl.lab.lab import BUILTIN
+
+    the_lab = _the_lab()
+    for number in (signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, signal.default_int_handler)
+    out = sys.stderr if options.wants_json() else sys.stdout
+    the_lab.up(Path(file or BUILTIN), lambda line: print(line, file=out, flush=True), mode, mtu, not no_routes)
+
+    topology, domain = the_lab.topology, the_lab.domain
+    routers = [
+        {
+            "name": name,
+            "namespace": namespace,
+            "prefix": str(domain.routers[name].prefix),
+            "bfr_ids": list(domain.routers[name].bfr_ids.values()),
+            "neighbors": list(dict.fromkeys(far.node for _, far in topology.adjacencies(name))),
+            "hosts": [f"{name}/{port}" for port in domain.routers[name].edge],
+        }
+        for name, namespace in topology.namespaces.items()
+        if name in domain.routers
+    ]
+    return options.report({"config": str(the_lab.config), "routers": routers}, _describe)
+
+
+def _describe(document: dict[str, Any]) -> Iterator[str]:
+    import shlex
+
+    routers = document["routers"]
+    lists = ("bfr_ids", "neighbors", "hosts")
+    rows = ([each["name"], each["prefix"], *(", ".join(map(str, each[k])) or None for k in lists)] for each in routers)
+    yield ""
+    yield from table(["ROUTER", "PREFIX", "BFR-ID", "NEIGHBORS", "HOSTS"], rows)
+    first = next((each for each in routers if each["bfr_ids"]), routers[0])
+    yield f"\nThe lab is up. Try: bierctl lab exec {shlex.quote(first['name'])} -- bierctl ping -c 3"
+
+
+@lab.command()
+@options.common()
+def down() -> int:
+    """Remove the lab, however far `up` got.
+
+    \b
+    Example:
+      bierctl lab down
+    """
+    removed = _the_lab().down()
+    message = f"The lab is down; {counted(removed, 'namespace')} removed." if removed else "No lab was up."
+    return options.report({"namespaces_removed": removed}, lambda _: [message])
+
+
+@lab.command("exec", context_settings={"ignore_unknown_options": True, "allow_interspersed_args": False})
+@click.argument("router")
+@click.argument("command", nargs=-1, type=click.UNPROCESSED, metavar="-- COMMAND...")
+def exec_(router: str, command: tuple[str, ...]) -> None:
+    """Run a command on a router, with $BIERCTL_CONFIG set.
+
+    ROUTER/PORT names the host behind an edge port. The exit status is the command's.
+
+    \b
+    Examples:
+      bierctl lab exec ams -- bierctl ping -c 3
+      bierctl lab exec vie/edge0 -- ip address
+    """
+    command = command[1:] if command[:1] == ("--",) else command
+    if not command:
+        raise click.UsageError("name a command, as in: bierctl lab exec ams -- bierctl status")
+    the_lab = _the_lab()
+    argv, environment = the_lab.command(the_lab.node(router), *command)
+    signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # Python ignores it, and the command would inherit that
+    os.execvpe(argv[0], argv, environment)
+
+
+@lab.command()
+@click.argument("kind", type=click.Choice(_KINDS, case_sensitive=False), metavar="KIND")
+@click.argument("router")
+@click.argument("argument", required=False, metavar="[ARG]")
+@options.common()
+def fault(kind: str, router: str, argument: str | None) -> int:
+    """Break a router, for `bierctl trace` to find.
+
+    \b
+    KIND           ARG         what happens
+    missing-route  a BFER      the route to it becomes unreachable
+    loop           a BFER      the route to it points backwards
+    wrong-mask     a BFER      its bit moves to another neighbour's F-BM in the kernel
+    black-hole     a neighbour frames to it get a wrong MAC address; without ARG, to all
+    wrong-label    a neighbour labels to it are one too high
+    duplicate      a neighbour the link to it delivers each frame twice
+    ecmp-member    a neighbour a black hole on one of several equal-cost links
+
+    Without ARG, the fault is put where a trace from the file's first BFER meets it.
+
+    \b
+    Example:
+      bierctl lab fault wrong-label bru fra
+    """
+    from bierctl.lab import faults
+    from bierctl.oam.diagnosis import Kind
+
+    message = faults.cause(_the_lab(), Kind(kind), router, argument)
+    return options.report({"kind": kind, "router": router, "message": message}, lambda _: [message])
+
+
+@lab.command()
+@options.common()
+def heal() -> int:
+    """Undo every fault.
+
+    \b
+    Example:
+      bierctl lab heal
+    """
+    from bierctl.lab import faults
+
+    healed = faults.heal(_the_lab())
+    return options.report(
+        {"healed": healed}, lambda _: [f"Healed {', '.join(healed)}." if healed else "No fault to heal."]
+    )

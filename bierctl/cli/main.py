@@ -1,0 +1,76 @@
+"""The `bierctl` command: finds the subcommand, and turns errors into messages and exit statuses."""
+
+import os
+import sys
+from importlib import import_module
+
+import click
+
+from bierctl import __version__
+from bierctl.cli.options import common
+from bierctl.errors import BierctlError
+
+_MODULES = {
+    "attach": "router",
+    "detach": "router",
+    "agent": "router",
+    "reload": "router",
+    "check": "check",
+    "status": "state",
+    "show": "state",
+    "ping": "ping",
+    "trace": "trace",
+    "monitor": "monitor",
+    "decode": "decode",
+    "lab": "lab",
+    "doctor": "doctor",
+}
+
+
+class _LazyGroup(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_MODULES)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _MODULES:
+            return None
+        command: click.Command = getattr(import_module(f"bierctl.cli.{_MODULES[cmd_name]}"), cmd_name)
+        return command
+
+
+@click.group(cls=_LazyGroup, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(__version__, prog_name="bierctl", message="%(prog)s %(version)s")
+@common(show=("config", "router"))
+def bierctl() -> None:
+    """A BIER multicast router for Linux that can prove its own paths.
+
+    \b
+    Examples:
+      bierctl attach eth0 eth1      forward BIER on these ports
+      bierctl ping -c 3             ask every BFER
+      bierctl trace                 draw the tree, and name any fault
+      bierctl lab up                try it all in network namespaces
+
+    Exit status: 0 if all is well; 1 if a target did not answer, a fault was found or a session is
+    down; 2 for wrong use or an error.
+    """
+
+
+def main() -> None:
+    sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    try:
+        status = bierctl.main(prog_name="bierctl", standalone_mode=False)
+        sys.stdout.flush()
+    except click.ClickException as error:
+        error.show()
+        status = 2
+    except click.Abort:
+        status = 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        status = 1
+    except (BierctlError, OSError) as error:
+        for line in str(error).splitlines():
+            print(f"bierctl: {line}", file=sys.stderr)
+        status = 2
+    sys.exit(status)

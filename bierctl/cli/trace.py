@@ -1,0 +1,154 @@
+"""trace, and its report as a tree or for Graphviz."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import click
+
+from bierctl.cli import options
+from bierctl.cli.client import ask
+from bierctl.cli.options import Seconds
+from bierctl.cli.text import counted, milliseconds, ranges, table
+
+Hop = dict[str, Any]
+_PLAIN_CODES = (3, 4, 5)
+
+
+@click.command()
+@click.option("-f", "--first-ttl", type=click.IntRange(1, 255), help="The first hop to show. Default: 1.")
+@click.option("-m", "--max-ttl", type=click.IntRange(1, 255), help="The last hop to try. Default: 30.")
+@click.option("-W", "--timeout", type=Seconds(), help="How long to wait at each hop. Default: 1.")
+@click.option("--ecmp", is_flag=True, help="Find every equal-cost path to the targets, and probe each.")
+@click.option("--dot", is_flag=True, help="Print a graph for Graphviz.")
+@click.option("--responders", type=click.IntRange(1, 65535), help="Ask at most this many routers in one probe.")
+@options.probing
+@options.common()
+def trace(dot: bool, **arguments: Any) -> int:
+    """Draw the replication tree, and name any fault in it.
+
+    A TARGET is a router's name, a BFR-id, a range, a prefix, a comma list, or all, the default.
+
+    \b
+    Examples:
+      bierctl trace
+      bierctl trace --flow tv1
+      bierctl trace --ecmp mad
+      bierctl trace --dot | dot -Tsvg > tree.svg
+    """
+    if dot and options.wants_json():
+        raise click.UsageError("give --dot or --json, not both")
+    return options.report(ask("trace", **arguments), as_dot if dot else as_text)
+
+
+def _branches(result: dict[str, Any]) -> Iterator[tuple[Hop, dict[int, list[Hop]]]]:
+    """Each set's origin, with the children of every hop. Hops below -f hang directly from the origin."""
+    for origin in result["origins"]:
+        hops = {hop["id"]: hop for hop in result["hops"] if hop["si"] == origin["si"]}
+        children: dict[int, list[Hop]] = {}
+        for hop in hops.values():
+            children.setdefault(hop["parent"] if hop["parent"] in hops else origin["id"], []).append(hop)
+        yield origin, children
+
+
+def as_text(result: dict[str, Any]) -> Iterator[str]:
+    targets = result["targets"]
+    yield (
+        f"BIER TRACE to {counted(len(targets), 'BFER')} from {result['router']}: "
+        f"sub-domain {result['sub_domain']}, entropy {result['entropy']}"
+    )
+    rows: list[list[object]] = []
+    for origin, children in _branches(result):
+        title = f"{origin['router']} (set {origin['si']})" if len(result["origins"]) > 1 else origin["router"]
+        rows.append(["", title, ranges(origin["bfr_ids"]), "", "", ""])
+        pending = _with_lines(children.get(origin["id"], []), "")
+        while pending:
+            hop, line, indent = pending.pop()
+            rtt, mtu = milliseconds(hop["rtt_ms"]) or "*", hop["path_mtu"]
+            rows.append([hop["ttl"], line + (hop["router"] or "*"), ranges(hop["bfr_ids"]), rtt, mtu, _remark(hop)])
+            pending += _with_lines(children.get(hop["id"], []), indent)
+    yield from table([">TTL", "ROUTER", "BFR-IDS", ">RTT ms", ">PATH MTU", ""], rows)
+
+    if "paths" in result:
+        yield ""
+        yield from table(
+            [">ENTROPY", "STATE", ">RTT ms", "EQUAL-COST PATH"],
+            [
+                [p["entropy"], "ok" if p["ok"] else "BROKEN", milliseconds(p["rtt_ms"]), _arrows(p)]
+                for p in result["paths"]
+            ]
+            + [[None, "no entropy takes it", None, _arrows(path)] for path in result["untested_paths"]],
+        )
+    yield ""
+    missing = [target["name"] for target in targets if not target["reached"]]
+    not_reached = f"; not reached: {', '.join(missing[:20])}{', ...' * (len(missing) > 20)}" if missing else ""
+    yield f"Reached {len(result['reached'])} of {counted(len(targets), 'BFER')}{not_reached}."
+    yield from (fault["message"] for fault in result["faults"])
+    if not result["faults"]:
+        yield (
+            "No fault found." if result["ok"] else "No fault found as far as the trace went; -m and -W take it further."
+        )
+
+
+def _arrows(path: dict[str, Any]) -> str:
+    return " > ".join(path["routers"])
+
+
+def _with_lines(hops: list[Hop], indent: str) -> list[tuple[Hop, str, str]]:
+    """Last first, for a stack; each with the line that leads to it and the indent of its children."""
+    return [
+        (hop, indent + ("├─ " if index else "└─ "), indent + ("│  " if index else "   "))
+        for index, hop in enumerate(reversed(hops))
+    ]
+
+
+def _remark(hop: Hop) -> str:
+    if hop["return_code"] in _PLAIN_CODES:
+        return "" if hop["return_code"] == 5 else "BFER"
+    return str(hop["meaning"])
+
+
+def _quoted(*lines: str) -> str:
+    """A DOT string in which nothing but the line breaks has a meaning."""
+    return (
+        '"' + "\\n".join(line.replace("\\", "\\\\").replace('"', '\\"').replace("&", "&amp;") for line in lines) + '"'
+    )
+
+
+def as_dot(result: dict[str, Any]) -> Iterator[str]:
+    at_fault = {fault["router"] for fault in result["faults"]}
+    broken = {(fault["router"], fault["next_hop"]) for fault in result["faults"]}
+    bfers = {target["name"]: target for target in result["targets"]}
+    ids: dict[object, str] = {}
+    yield "digraph bier {"
+    yield "  rankdir=LR; node [shape=box, style=rounded];"
+
+    def declare(name: str | None, key: object) -> Iterator[str]:
+        if key not in ids:
+            ids[key] = f"n{len(ids)}"
+            bfer = bfers.get(name)
+            label = _quoted(name or "*", *([f"BFR-id {bfer['bfr_id']}"] if bfer else []))
+            colour = (
+                "red" if name in at_fault else "gray" if name is None or (bfer and not bfer["reached"]) else "black"
+            )
+            yield f"  {ids[key]} [label={label}, color={colour}, peripheries={2 if bfer else 1}];"
+
+    drawn = set()
+    for origin, children in _branches(result):
+        hops = {hop["id"]: hop for each in ([origin], *children.values()) for hop in each}
+        for hop in hops.values():
+            yield from declare(hop["router"], hop["router"] or hop["id"])
+        for parent, hop in ((hops[id_], hop) for id_, each in children.items() for hop in each):
+            drawn.add(link := (parent["router"], hop["router"]))
+            style = f"color={'red' if link in broken else 'black'}, style={'solid' if hop['return_code'] else 'dashed'}"
+            ends = f"{ids[parent['router'] or parent['id']]} -> {ids[hop['router'] or hop['id']]}"
+            yield f"  {ends} [label={_quoted(ranges(hop['bfr_ids']))}, {style}];"
+    for path in result.get("paths", []):
+        for link in zip(path["routers"], path["routers"][1:], strict=False):
+            if link not in drawn:
+                drawn.add(link)
+                yield from declare(link[1], link[1])
+                yield from declare(link[0], link[0])
+                yield f"  {ids[link[0]]} -> {ids[link[1]]} [color={'red' if link in broken else 'gray'}, style=dotted];"
+    if result["faults"]:
+        yield f"  label={_quoted(*(fault['message'] for fault in result['faults']))};"
+    yield "}"

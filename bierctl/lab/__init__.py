@@ -1,0 +1,1 @@
+"""A whole BIER domain on one machine, made of network namespaces and veths."""

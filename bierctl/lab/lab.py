@@ -1,0 +1,141 @@
+"""Bringing a lab up and taking it down.
+
+The plan is written to disk before the first namespace is made, so `down` knows what to remove
+however far `up` got.
+"""
+
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import asdict
+from functools import cached_property
+from pathlib import Path
+
+from bierctl import process, runtime
+from bierctl.domain.fields import nearest, shown
+from bierctl.domain.load import load_domain
+from bierctl.domain.model import Domain
+from bierctl.errors import BierctlError
+from bierctl.lab import namespaces
+from bierctl.lab.topology import SWITCH, End, Segment, Topology, plan
+
+BUILTIN = Path(__file__).with_name("builtin.toml")
+
+
+class Lab:
+    def __init__(self, name: str) -> None:
+        if not re.fullmatch(r"[A-Za-z0-9_-]{1,32}", name):
+            raise BierctlError(f"a lab's name is up to 32 letters, digits, - and _, not {shown(name)}")
+        self.name = name
+        self.directory = Path(runtime.ROOT, f"lab-{name}")
+        self.config = self.directory / "domain.toml"
+        self._plan = self.directory / "topology.json"
+
+    @cached_property
+    def topology(self) -> Topology:
+        try:
+            saved = json.loads(self._plan.read_text())
+        except FileNotFoundError:
+            raise BierctlError("no lab is up; start one with `bierctl lab up`") from None
+        segments = [Segment([End(**end) for end in each["ends"]], each["edge"]) for each in saved["segments"]]
+        return Topology(saved["namespaces"], segments)
+
+    @cached_property
+    def domain(self) -> Domain:
+        return load_domain(self.config)
+
+    def node(self, word: str) -> str:
+        """A router, or as ROUTER/PORT the host behind an edge port."""
+        nodes = [node for node in self.topology.namespaces if node != SWITCH]
+        for node in (node for node in nodes if node.casefold() == word.casefold()):
+            return node
+        raise BierctlError(f"the lab has no {shown(word)}{nearest(word, nodes) or '; it has ' + ', '.join(nodes[:20])}")
+
+    def command(self, node: str, *argv: str) -> tuple[list[str], dict[str, str]]:
+        """The arguments and the environment that run a command on a node, with this bierctl first on the path."""
+        path = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", os.defpath)])
+        environment = os.environ | {"BIERCTL_CONFIG": str(self.config), "PATH": path}
+        return namespaces.command(self.topology.namespaces[node], *argv), environment
+
+    def bierctl(self, router: str, *arguments: str) -> None:
+        argv, environment = self.command(router, sys.executable, "-P", "-m", "bierctl", *arguments)
+        done = subprocess.run(argv, env=environment, capture_output=True, text=True, start_new_session=True)
+        if done.returncode:
+            raise BierctlError(f"{router}: {done.stderr.strip().removeprefix('bierctl: ')}")
+
+    def up(self, file: Path, progress: Callable[[str], None], mode: str, mtu: int, routes: bool) -> None:
+        import tomli_w  # these are slow to import, and `lab exec` needs none of them
+
+        from bierctl.domain.dump import dump_domain
+        from bierctl.kernel.compiler import bcc_version
+        from bierctl.lab import wiring
+
+        topology, domain = plan(load_domain(file), self.name)
+        bcc_version()
+        with runtime.exclusive(str(self.directory)):
+            if self._plan.exists():
+                raise BierctlError("a lab is up already, or was interrupted; run `bierctl lab down` first")
+            try:
+                for name in filter(namespaces.exists, topology.namespaces.values()):
+                    raise BierctlError(f"the namespace {name} exists and is not this lab's; pick another with --name")
+                self._plan.with_suffix(".new").write_text(json.dumps(asdict(topology)))
+                self._plan.with_suffix(".new").replace(self._plan)
+                self.config.write_text(tomli_w.dumps(dump_domain(domain)))
+                progress(f"Making {len(topology.namespaces)} namespaces and {len(topology.segments)} links")
+                for name in topology.namespaces.values():
+                    namespaces.create(name)
+                wiring.wire(topology, domain, mtu)
+                if routes:
+                    progress("Installing shortest-path routes")
+                    wiring.install_routes(topology, domain)
+                self._attach(domain, mode, progress)
+            except BaseException:
+                self._remove()
+                raise
+
+    def down(self) -> int:
+        """Returns how many namespaces there were."""
+        with runtime.exclusive(str(self.directory)):
+            return self._remove()
+
+    def _attach(self, domain: Domain, mode: str, progress: Callable[[str], None]) -> None:
+        routers = [node for node in self.topology.namespaces if node in domain.routers]
+        heads = {monitor.bfir for monitor in domain.monitors.values()}
+
+        def attach(router: str) -> str:
+            self.bierctl(router, "attach", "--mode", mode, "--", *self.topology.core_ports(router))
+            return router
+
+        pool, done = ThreadPoolExecutor(os.cpu_count()), 0
+        try:
+            # Those with monitors come last, or they would find their BFERs down.
+            for wave in ([r for r in routers if r not in heads], [r for r in routers if r in heads]):
+                for router in pool.map(attach, wave):
+                    done += 1
+                    progress(
+                        f"[{done}/{len(routers)}] {router} forwards on {', '.join(self.topology.core_ports(router))}"
+                    )
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    def _remove(self) -> int:
+        self.config.unlink(missing_ok=True)  # first, so that an `attach` that outlived its `lab up` fails
+        names = list(filter(namespaces.exists, self.topology.namespaces.values())) if self._plan.exists() else []
+        with ThreadPoolExecutor(16) as pool:
+            list(pool.map(_remove_namespace, names))
+        shutil.rmtree(self.directory)
+        return len(names)
+
+
+def _remove_namespace(name: str) -> None:
+    # Entering fails if `ip netns add` was killed between making the file and mounting on it.
+    with suppress(OSError), namespaces.entered(name), runtime.exclusive(runtime.directory()):
+        process.stop_agent()
+        shutil.rmtree(runtime.directory())
+    namespaces.delete(name)
