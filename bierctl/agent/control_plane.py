@@ -269,7 +269,8 @@ class ControlPlane:
             mtus = [ends[1].mtu]
         mtus = mtus or [1500]
         sent = {flow.treatment.sub_domain for flow in self._routes.flows if flow.bfir == router.name}
-        room = min(mtus) - max(header_size(domain.sub_domains[id_].bsl) for id_ in sent or domain.sub_domains)
+        bsls = [domain.sub_domains[id_].bsl for id_ in sent] or [min(each.bsl for each in domain.sub_domains.values())]
+        room = min(mtus) - header_size(max(bsls))
         least = _IPV6_MIN_MTU if any(flow.group.version == 6 for flow in self._routes.flows) else 68
         host.ensure(self._links, max(room, least), max(*mtus, least))
 

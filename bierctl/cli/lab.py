@@ -134,10 +134,10 @@ def exec_(router: str, command: tuple[str, ...]) -> None:
 
 @lab.command()
 @click.argument("kind", type=click.Choice(_KINDS, case_sensitive=False), metavar="KIND")
-@click.argument("router")
+@click.argument("where", metavar="ROUTER")
 @click.argument("argument", required=False, metavar="[ARG]")
 @options.common()
-def fault(kind: str, router: str, argument: str | None) -> int:
+def fault(kind: str, where: str, argument: str | None) -> int:
     """Break a router, for `bierctl trace` to find.
 
     \b
@@ -159,8 +159,8 @@ def fault(kind: str, router: str, argument: str | None) -> int:
     from bierctl.lab import faults
     from bierctl.oam.diagnosis import Kind
 
-    message = faults.cause(_the_lab(), Kind(kind), router, argument)
-    return options.report({"kind": kind, "router": router, "message": message}, lambda _: [message])
+    message = faults.cause(_the_lab(), Kind(kind), where, argument)
+    return options.report({"kind": kind, "router": where, "message": message}, lambda _: [message])
 
 
 @lab.command()

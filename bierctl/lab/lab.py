@@ -128,12 +128,12 @@ class Lab:
         self.config.unlink(missing_ok=True)  # first, so that an `attach` that outlived its `lab up` fails
         names = list(filter(namespaces.exists, self.topology.namespaces.values())) if self._plan.exists() else []
         with ThreadPoolExecutor(16) as pool:
-            list(pool.map(_remove_namespace, names))
+            list(pool.map(remove_namespace, names))
         shutil.rmtree(self.directory)
         return len(names)
 
 
-def _remove_namespace(name: str) -> None:
+def remove_namespace(name: str) -> None:
     # Entering fails if `ip netns add` was killed between making the file and mounting on it.
     with suppress(OSError), namespaces.entered(name), runtime.exclusive(runtime.directory()):
         process.stop_agent()

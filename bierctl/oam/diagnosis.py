@@ -4,7 +4,7 @@ The tree is read from the root down. A copy that should not exist is blamed wher
 what becomes of it further on is ignored, so that one fault is reported once.
 """
 
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum
 
@@ -75,6 +75,10 @@ _WRONG_LABEL = (
 _BITS_LOST = (
     "Wrong forwarding mask: the control plane of {router} sends {bfers} to {next_hop}, but its data plane does not."
 )
+_SET_LOST = (
+    "Wrong forwarding mask: the link from {router} to {next_hop} works, but not for {bfers}; either the data plane "
+    "of {router} lacks them or {next_hop} does not know their set."
+)
 _BITS_ASTRAY = (
     "Wrong forwarding mask: the data plane of {router} sends {bfers} to {next_hop}, but its control plane does not."
 )
@@ -103,20 +107,31 @@ def listed(names: Iterable[str]) -> str:
 
 def merged(faults: Iterable[Fault]) -> list[Fault]:
     """One fault for each place, however many sets or paths ran into it."""
+    faults = list(faults)
+    dead_routers = {fault.router: fault for fault in faults if fault.sentence is _DEAD_ROUTER}
     places: dict[tuple[Kind, str, str | None], Fault] = {}
     for fault in faults:
+        if (dead := dead_routers.get(fault.router)) and fault.kind == Kind.BLACK_HOLE and fault.next_hop in dead.others:
+            fault = replace(dead, bfr_ids=fault.bfr_ids)
         first = places.setdefault(place := (fault.kind, fault.router, fault.next_hop), fault)
         places[place] = replace(first, bfr_ids=tuple(sorted({*first.bfr_ids, *fault.bfr_ids})))
     return list(places.values())
 
 
-def diagnose(tree: Tree) -> list[Fault]:
-    return merged(_Reader(tree).faults())
+def diagnose(trees: Sequence[Tree]) -> list[Fault]:
+    """The trees are those of one trace: what works in one set clears a link that seems dead in another."""
+    hops = [hop for tree in trees for hop in tree.root.subtree()]
+    working = {_link_to(hop) for hop in hops if hop.promise and hop.answered}
+    return merged(fault for tree in trees for fault in _Reader(tree, working).faults())
+
+
+def _link_to(hop: Hop) -> tuple[object, ...]:
+    return hop.parent and hop.parent.router, hop.router, hop.promise and hop.promise.interface
 
 
 class _Reader:
-    def __init__(self, tree: Tree) -> None:
-        self._tree = tree
+    def __init__(self, tree: Tree, working_links: set[tuple[object, ...]]) -> None:
+        self._tree, self._working_links = tree, working_links
         self._missing = tree.scope.targets & ~tree.reached & ~tree.alive
         self._doubled = tree.duplicated  # and not yet explained
 
@@ -172,7 +187,12 @@ class _Reader:
         if not missing or not any(below.answered for below in hop.subtree()):
             return
         dead = [c for c in hop.children if c.bits & missing and not any(below.answered for below in c.subtree())]
-        links = [child for child in dead if child.promise]
+        links = []
+        for child in (child for child in dead if child.promise):
+            if _link_to(child) in self._working_links:
+                yield from self._fault(Kind.WRONG_MASK, hop, child, missing & child.bits, _SET_LOST)
+            else:
+                links.append(child)
         if len(links) > 1 and len(links) == len(hop.children):
             names = tuple(child.router or "" for child in links)
             yield from self._fault(Kind.BLACK_HOLE, hop, None, missing & hop.mapped, _DEAD_ROUTER, names)

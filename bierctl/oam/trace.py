@@ -46,7 +46,7 @@ class _Trace:
     def run(self) -> Script[dict[str, Any]]:
         probing = self._probing
         trees = yield from together([self._walk(scope, probing.treatment.entropy) for scope in probing.scopes])
-        faults = [fault for tree in trees for fault in diagnose(tree)]
+        faults = diagnose(trees)
         paths: dict[BfrId, list[Path]] = {}
         if self._options.ecmp:
             others = [bfr_id for bfr_id, bfer in probing.bfers().items() if bfer is not probing.forwarding.router]
@@ -75,7 +75,7 @@ class _Trace:
             if not path.ok and path.entropy is not None
         }
         trees = yield from together(list(broken.values())[: _MOST_FOLLOW_UPS * len(paths)])
-        return [fault for tree in trees for fault in diagnose(tree)]
+        return diagnose(trees)
 
     def _classify(self, fault: Fault, paths: dict[BfrId, list[Path]], index: int) -> Script[Fault]:
         """A dead link is a broken ECMP member if the same router reaches the same BFER over another."""

@@ -135,6 +135,8 @@ class Walk:
                 yield Hop(ttl, parent, name, bits, min(parent.mtu, mapping.mtu), mapping, bits, own_bit=own_bit)
         # Where nobody says what happens to some bits, carry on blindly: for dead ones, past one silent router.
         blind = onward & ~parent.mapped
+        if parent.parent and not parent.answered:  # those seen at a sibling went astray, and did not come this way
+            blind &= ~union(hop.bits for hop in parent.parent.children if hop.answered) | self._tree.duplicated
         if not parent.answered and not (parent.parent or parent).answered:
             blind &= self._tree.alive
         if blind:

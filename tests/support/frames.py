@@ -1,0 +1,121 @@
+"""Packets built from the RFCs with struct alone, so that no expectation comes from the code under test."""
+
+import struct
+from ipaddress import ip_address
+from zlib import crc32
+
+MPLS, NON_MPLS = 0x8847, 0xAB37
+
+
+def mac(text):
+    return bytes.fromhex(text.replace(":", ""))
+
+
+def ethernet(destination, source, ethertype, payload=b""):
+    return mac(destination) + mac(source) + struct.pack("!H", ethertype) + payload
+
+
+def bitstring(bits, bsl):
+    """`bits` are positions from 1."""
+    octets = bytearray(bsl // 8)
+    for bit in bits:
+        octets[-1 - (bit - 1) // 8] |= 1 << (bit - 1) % 8
+    return bytes(octets)
+
+
+def label(value, ttl=64, tc=0, s=0):
+    return struct.pack("!I", value << 12 | tc << 9 | s << 8 | ttl)
+
+
+def bsl_code(bsl):
+    return bsl.bit_length() - 6
+
+
+def bier(
+    bift_id, bits, *, bsl=256, ttl=64, proto=4, bfir=1, entropy=0, tc=0, s=1, nibble=5, version=0, code=None, rest=0
+):
+    """`rest` is the OAM, Rsv and DSCP bits."""
+    second = nibble << 28 | version << 24 | (bsl_code(bsl) if code is None else code) << 20 | entropy
+    return (
+        label(bift_id, ttl, tc, s) + struct.pack("!II", second, rest << 22 | proto << 16 | bfir) + bitstring(bits, bsl)
+    )
+
+
+def checksum(data):
+    total = sum(struct.unpack(f"!{(len(data) + 1) // 2}H", data + b"\0" * (len(data) % 2)))
+    return 0xFFFF - total % 0xFFFF
+
+
+def udp_packet(source, destination, payload=b"payload", port=5000):
+    source, destination = ip_address(source), ip_address(destination)
+    addresses, length = source.packed + destination.packed, 8 + len(payload)
+    total = checksum(addresses + struct.pack("!5H", 17, length, port, port, length) + payload)
+    udp = struct.pack("!4H", port, port, length, total) + payload
+    if source.version == 6:
+        return struct.pack("!IHBB", 6 << 28, length, 17, 16) + addresses + udp
+    head = struct.pack("!BBHIBB", 0x45, 0, 20 + length, 0, 16, 17)
+    return head + struct.pack("!H", checksum(head + addresses)) + addresses + udp
+
+
+def tlv(kind, value):
+    return struct.pack("!HH", kind, len(value)) + value
+
+
+def set_tlv(kind, bits, bsl=256, si=0, sub_domain=0):
+    return tlv(kind, struct.pack("!BBH", si, sub_domain, bsl_code(bsl) << 12) + bitstring(bits, bsl))
+
+
+def ddmap(address, interface, *subs, mtu=1500, flags=0):
+    address, numbered = ip_address(address), isinstance(interface, str)
+    field = ip_address(interface).packed if numbered else struct.pack("!I", interface)
+    fixed = struct.pack("!HBB", mtu, (1 if address.version == 4 else 3) + (not numbered), flags)
+    return tlv(4, fixed + address.packed + field + struct.pack("!H", sum(map(len, subs))) + b"".join(subs))
+
+
+def echo(*tlvs, revision=20, reply=False, mode=2, code=0, formats=0x20, handle=7, sequence=9, sent=0, received=0):
+    body = struct.pack("!BBBxIIQQ", formats, mode, code, handle, sequence, sent, received) + b"".join(tlvs)
+    first = bytes([0x10, (0x40 if revision == 20 else 0x10) << reply, 0, 0])
+    return first + (b"" if revision == 1 else struct.pack("!I", 8 + len(body))) + body
+
+
+def sbfd(octet1=0x42, mine=0x11223344, yours=0x42494552, multiplier=3, tx=50000, rx=0, diagnostic=0):
+    control = struct.pack("!4B5I", 0x20 | diagnostic, octet1, multiplier, 24, mine, yours, tx, rx, 0)
+    return bytes.fromhex("1ec00000 00000020") + control
+
+
+def ecmp_member(entropy, prefix, members):
+    """The choice as docs/wire.md states it."""
+    x = entropy ^ crc32(ip_address(prefix).packed)
+    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
+        x = (x ^ x >> shift) * factor % 2**32
+    return (x ^ x >> 16) % 48 % members
+
+
+def pcap(frames, link_type=1):
+    records = (struct.pack("<4I", 1_700_000_000 + i, 250_000, len(f), len(f)) + f for i, f in enumerate(frames))
+    return struct.pack("<IHH4I", 0xA1B2C3D4, 2, 4, 0, 0, 65535, link_type) + b"".join(records)
+
+
+def pcapng(frames, order="<"):
+    def block(kind, body):
+        body += bytes(-len(body) % 4)
+        return struct.pack(order + "II", kind, len(body) + 12) + body + struct.pack(order + "I", len(body) + 12)
+
+    nanoseconds = struct.pack(order + "HHB3x", 9, 1, 9)
+    blocks = [block(0x0A0D0D0A, struct.pack(order + "IHHq", 0x1A2B3C4D, 1, 0, -1))]
+    blocks.append(block(1, struct.pack(order + "HHI", 1, 0, 0) + nanoseconds))
+    for i, frame in enumerate(frames):
+        ticks = (1_700_000_000 + i) * 10**9 + 250_000_000
+        blocks.append(
+            block(6, struct.pack(order + "5I", 0, ticks >> 32, ticks % 2**32, len(frame), len(frame)) + frame)
+        )
+    return b"".join(blocks)
+
+
+def frames_of_pcap(data):
+    order, offset, frames = "<" if data[0] == 0xD4 else ">", 24, []
+    while offset < len(data):
+        (size,) = struct.unpack_from(order + "I", data, offset + 8)
+        frames.append(data[offset + 16 : offset + 16 + size])
+        offset += 16 + size
+    return frames
