@@ -71,7 +71,10 @@ def install_routes(topology: Topology, domain: Domain) -> None:
         with netlink_in(topology, name) as netlink:
             for target in reachable.keys() - {name}:
                 ways = [(near, far) for near, far in adjacencies if distances[far.node][target] < reachable[target]]
-                add_route(netlink, domain.routers[target].prefix, ways, priority=_ROUTE_METRIC)
+                ours, theirs = domain.routers[name].prefix, domain.routers[target].prefix
+                # Only the prefixes are routed, so only they will do as a source.
+                source = {"prefsrc": str(ours)} if ours.version == theirs.version else {}
+                add_route(netlink, theirs, ways, priority=_ROUTE_METRIC, **source)
 
 
 def add_route(netlink: Any, prefix: Address, ways: list[tuple[End, End]], **more: object) -> None:
