@@ -79,8 +79,8 @@ class Rig(Network):
         ready = select.select(list(self.taps.values()), [], [], 0)[0]
         return [(name, f) for name, tap in self.taps.items() if tap in ready for f in drain(tap) if is_traffic(f)]
 
-    def collect(self, number):
-        found, give_up = self.waiting(), time.monotonic() + 5 * PATIENCE
+    def collect(self, number, seconds=5):
+        found, give_up = self.waiting(), time.monotonic() + seconds * PATIENCE
         while len(found) < number and time.monotonic() < give_up:
             select.select(list(self.taps.values()), [], [], 0.05)
             found += self.waiting()
