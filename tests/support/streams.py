@@ -1,0 +1,72 @@
+"""Numbered datagrams between ordinary UDP sockets."""
+
+import select
+import socket
+import threading
+import time
+from collections import Counter
+from contextlib import ExitStack, contextmanager
+
+from tests.support.net import PATIENCE, drain
+
+PORT = 5000
+WINDOW = 32  # well below a veth's queue of 256, so that a busy machine loses nothing
+
+
+class Stream(ExitStack):
+    """The sender waits for the `receivers`; `others` only listen. All are dictionaries of nodes by name."""
+
+    def __init__(self, group, sender, receivers, others=None):
+        super().__init__()
+        family = socket.AF_INET6 if ":" in group else socket.AF_INET
+        self.group, self.sent, self._awaited = group, 0, list(receivers)
+        self._sender = self.enter_context(sender.socket(family, socket.SOCK_DGRAM))
+        self._sockets = {}
+        for name, node in (receivers | (others or {})).items():
+            sock = self._sockets[name] = self.enter_context(node.socket(family, socket.SOCK_DGRAM))
+            sock.bind((group, PORT))
+            join = (socket.IPPROTO_IPV6, socket.IPV6_JOIN_GROUP) if ":" in group else (0, socket.IP_ADD_MEMBERSHIP)
+            port = "bier0" if "/" not in name and name not in receivers else None  # no route leads there on those
+            with node.entered():
+                index = socket.if_nametoindex(port) if port else 0
+            padding = b"" if ":" in group else bytes(4)
+            sock.setsockopt(*join, socket.inet_pton(family, group) + padding + index.to_bytes(4, "little"))
+        self.received = {name: Counter() for name in self._sockets}
+
+    def send(self, number):
+        for _ in range(number):
+            self._sender.sendto(self.sent.to_bytes(4) + bytes(self.sent % 1300), (self.group, PORT))
+            self.sent += 1
+            if self.sent % WINDOW == 0:
+                self._catch_up()
+        self._catch_up()
+
+    @contextmanager
+    def running(self):
+        stop = threading.Event()
+
+        def keep_sending():
+            while not stop.wait(0.0005):
+                self.send(2)
+
+        thread = threading.Thread(target=keep_sending)
+        thread.start()
+        try:
+            yield
+        finally:
+            stop.set()
+            thread.join()
+
+    def outcome(self):
+        """For each listener, how many datagrams are (missing, duplicated)."""
+        return {name: (self.sent - len(got), got.total() - len(got)) for name, got in self.received.items()}
+
+    def _catch_up(self):
+        give_up = time.monotonic() + PATIENCE
+        while True:
+            for name, sock in self._sockets.items():
+                self.received[name].update(int.from_bytes(data[:4]) for data in drain(sock))
+            if all(self.sent - 1 in self.received[name] for name in self._awaited):
+                return
+            assert time.monotonic() < give_up, f"the stream has stopped: {self.outcome()}"
+            select.select(list(self._sockets.values()), [], [], 0.01)
