@@ -1,11 +1,14 @@
 PYTHON ?= /usr/bin/python3
 VENV := .venv
 BIN := $(VENV)/bin
+PREFIX ?= /usr/local
+FUZZ_SECONDS ?= 180
+KERNEL_TESTS ?= $(patsubst %,tests/kernel/test_%.py,forwarding differential ingress oam following captures)
 
 RUN_PACKAGES := python3-bpfcc python3-venv iproute2
-TEST_PACKAGES := $(RUN_PACKAGES) ethtool frr git graphviz iputils-ping prometheus systemd tcpdump
+TEST_PACKAGES := $(RUN_PACKAGES) frr git graphviz iputils-ping prometheus systemd
 
-.PHONY: setup demo test lint clean
+.PHONY: setup install demo lint test test-kernel fuzz bench clean
 
 setup:
 	@scripts/install-packages $(RUN_PACKAGES)
@@ -20,6 +23,13 @@ $(VENV)/test-tools: pyproject.toml | setup
 	$(BIN)/pip install --quiet --editable '.[test]'
 	@touch $@
 
+install:
+	@scripts/install-packages $(RUN_PACKAGES)
+	$(PYTHON) -m venv $(PREFIX)/lib/bierctl
+	$(PREFIX)/lib/bierctl/bin/pip install --quiet --force-reinstall .
+	mkdir -p $(PREFIX)/bin
+	ln -sf $(PREFIX)/lib/bierctl/bin/bierctl $(PREFIX)/bin/bierctl
+
 demo: setup
 	@PATH="$(CURDIR)/$(BIN):$$PATH" examples/demo
 
@@ -31,6 +41,19 @@ lint: $(VENV)/test-tools
 test: lint
 	@scripts/install-packages $(TEST_PACKAGES)
 	$(BIN)/pytest
+
+test-kernel: $(VENV)/test-tools
+	@scripts/install-packages busybox-static cpio kmod qemu-system-x86
+	scripts/in-debian-kernel $(BIN)/pytest -p no:cacheprovider --timeout 1800 $(KERNEL_TESTS)
+
+fuzz: $(VENV)/test-tools
+	$(BIN)/pip install --quiet --editable '.[fuzz]'
+	$(BIN)/python -m fuzz.run $(FUZZ_SECONDS)
+
+bench: setup
+	@scripts/install-packages gcc iputils-ping libc6-dev
+	$(BIN)/pip install --quiet --editable '.[bench]'
+	$(BIN)/python -m bench $(PARTS)
 
 clean:
 	rm -rf $(VENV) build dist .hypothesis .mypy_cache .pytest_cache .ruff_cache

@@ -25,9 +25,7 @@ static __always_inline u64 lowest_bit(u64 x)
 	opaque(x);
 	x -= x >> 1 & 0x5555555555555555;
 	x = (x & 0x3333333333333333) + (x >> 2 & 0x3333333333333333);
-	x = ((x + (x >> 4)) & 0x0f0f0f0f0f0f0f0f) * 0x0101010101010101 >> 56;
-	opaque(x);
-	return x & 63;
+	return below(((x + (x >> 4)) & 0x0f0f0f0f0f0f0f0f) * 0x0101010101010101 >> 56, 64);
 }
 
 /* 1 or 0 without a branch: the verifier would explore both sides for every word of every copy. */
@@ -63,7 +61,7 @@ static __always_inline bool plan_words(const struct context *c, const u64 *bits,
 	rolled for (u32 round = 0; round < MAX_NEIGHBORS && pending; round++) {
 		/* Steps 2 to 5: take a bit that is left, and look up its neighbour and F-BM. */
 		u64 word = words > 1 ? lowest_bit(pending) % words : 0;
-		u64 neighbor = neighbor_of[word * 64 + lowest_bit(rest[word])] % MAX_NEIGHBORS;
+		u64 neighbor = neighbor_of[below(word * 64 + lowest_bit(rest[word]), words * 64)] % MAX_NEIGHBORS;
 		const u64 *fbm = bift + (ROW_FBM + neighbor) * words;
 
 		/* Steps 6 and 7: that neighbour gets a copy, which takes care of all bits in its F-BM. */
@@ -84,19 +82,16 @@ static __always_inline bool plan_words(const struct context *c, const u64 *bits,
 static __always_inline bool plan(const struct context *c, const struct frame *frame, const u64 *bits)
 {
 	volatile struct packet *packet = c->packet;
-	const struct set *set = &c->bank->sets[packet->sub_domain % MAX_SUB_DOMAINS * 256 + packet->si];
+	const struct set *set = &c->bank->sets[below(packet->sub_domain * 256 + packet->si, MAX_SUB_DOMAINS * 256)];
 	u32 index = set->first_bift;
 
 	if (set->bifts > 1)
 		index += ecmp_bucket(packet->entropy, c->bank->salt) % set->bifts;
 	packet->bift = index;
-	opaque(index);
-
-	u32 key = index;
 
 #define X(length, map)                  \
 	if (words_of(packet) == length) \
-		return plan_words(c, frame ? span(frame, BITSTRING_AT, 8 * length) : bits, lookup(map, &key), length);
+		return plan_words(c, frame ? span(frame, BITSTRING_AT, 8 * length) : bits, lookup(map, &index), length);
 	FOR_EACH_BSL(X)
 #undef X
 	return false;

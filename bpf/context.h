@@ -37,15 +37,28 @@ struct context {
 	volatile struct packet *packet;
 };
 
+/* An index with a bound that the verifier can see. `size` is a power of two. Linux 6.1 loses the
+ * bounds of a sum once LLVM has turned it into an OR. */
+static __always_inline u64 below(u64 index, const u64 size)
+{
+	opaque(index);
+	return index & (size - 1);
+}
+
+/* A length with bounds that the verifier can see. LLVM would fold the two tests into one that it cannot. */
+static __always_inline u64 between(u64 length, const u64 least, const u64 most)
+{
+	opaque(length);
+	if (length < least)
+		length = least;
+	opaque(length);
+	return length > most ? most : length;
+}
+
 /* `size` octets at `offset`, or NULL if the frame ends before them. */
 static __always_inline void *span(const struct frame *frame, u64 offset, const u32 size)
 {
-	if (!__builtin_constant_p(offset)) {
-		opaque(offset);
-		offset &= 0xfff;
-	}
-
-	u8 *start = frame->data + offset;
+	u8 *start = frame->data + (__builtin_constant_p(offset) ? offset : below(offset, 4096));
 
 	opaque(start);
 	return start + size <= frame->end ? start : NULL;

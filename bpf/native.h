@@ -90,13 +90,10 @@ static __always_inline int leave(const struct context *c, const struct frame *fr
 /* Fails, with the frame untouched, if the driver leaves too little headroom for a long BitString. */
 static __always_inline bool impose(struct xdp_md *xdp, const struct context *c, const struct flow *flow)
 {
-	u64 size = flow->size;
-
-	opaque(size);
-	if (size < BIER_FIXED || size > sizeof(flow->header) || bpf_xdp_adjust_head(xdp, -(int)size))
+	if (bpf_xdp_adjust_head(xdp, -(int)flow->size))
 		return false;
 	bpf_xdp_store_bytes(xdp, ETHERTYPE_AT, (void *)&flow->ethertype, 2);
-	bpf_xdp_store_bytes(xdp, ETH_HLEN, (void *)flow->header, size);
+	bpf_xdp_store_bytes(xdp, ETH_HLEN, (void *)flow->header, header_length(flow->size));
 	return true;
 }
 

@@ -55,10 +55,8 @@ static __always_inline void punt(const struct context *c, const struct frame *fr
 	volatile struct packet *packet = c->packet;
 	u32 zero = 0;
 	struct punt *record = lookup(MAP_PUNT, &zero);
-	u64 size = frame->length - start;
 
-	opaque(size);
-	if (!record || size < 1 || size > sizeof(record->packet))
+	if (!record || frame->length - start > sizeof(record->packet))
 		return count_drop(c, DROP_TOO_BIG);
 
 	u8 message[OAM_PEEK] __attribute__((aligned(4))) = {};
@@ -77,6 +75,8 @@ static __always_inline void punt(const struct context *c, const struct frame *fr
 			return count_drop(c, DROP_OAM_RATE_LIMIT);
 		packet->urgent = kind == RATE_SBFD && bfir;
 	}
+
+	u64 size = between(frame->length - start, BIER_FIXED, sizeof(record->packet));
 
 	record->ifindex = c->port->ifindex;
 	record->message_at = message_at - start;

@@ -43,6 +43,7 @@ static __always_inline u32 ethertype_of(const struct frame *frame)
 #define words_of(holder) ((holder)->words)
 #endif
 #define header_size(holder) (BIER_FIXED + 8 * words_of(holder))
+#define header_length(size) between(size, BIER_FIXED, MAX_HEADER) /* as an argument of a helper */
 
 static __always_inline bool is_our_bift_id(bool mpls, u32 bift_id)
 {

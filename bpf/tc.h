@@ -60,13 +60,6 @@ static __always_inline bool pop_labels(struct __sk_buff *skb, struct frame *fram
 	       pull(skb, frame);
 }
 
-/* The size of the BIER header, in a form that the verifier accepts as a length. */
-static __always_inline u64 bounded(u64 size)
-{
-	opaque(size);
-	return size < BIER_FIXED ? BIER_FIXED : size > MAX_HEADER ? MAX_HEADER : size;
-}
-
 /* Keeps the header as it came, since each copy overwrites it. */
 static __always_inline bool save_header(struct __sk_buff *skb, const struct context *c)
 {
@@ -76,7 +69,7 @@ static __always_inline bool save_header(struct __sk_buff *skb, const struct cont
 		c->cpu->counters.by_tc++;
 	bpf_skb_load_bytes(skb, 8, &source, sizeof(source));
 	c->packet->source_port = c->packet->origin ? source : 0;
-	return !bpf_skb_load_bytes(skb, ETH_HLEN, c->cpu->header, bounded(header_size(c->packet)));
+	return !bpf_skb_load_bytes(skb, ETH_HLEN, c->cpu->header, header_length(header_size(c->packet)));
 }
 
 static __always_inline void transmit(struct __sk_buff *skb, const struct context *c, u32 ifindex, u64 flags)
@@ -191,7 +184,7 @@ static __always_inline int impose_each_set(struct __sk_buff *skb, const struct c
 
 		struct flow *set = lookup(MAP_FLOWS, key);
 
-		if (!set || bpf_skb_store_bytes(skb, ETH_HLEN, set->header, bounded(set->size), 0))
+		if (!set || bpf_skb_store_bytes(skb, ETH_HLEN, set->header, header_length(set->size), 0))
 			return tc_drop(c, DROP_INTERNAL);
 		transmit(skb, c, c->bank->bier0, BPF_F_INGRESS);
 	}

@@ -206,14 +206,14 @@ def test_generic_mode(mixed):
     assert rig.router.ports()["p1"]["mode"] == "native"
 
 
-def test_jumbo_mtu():
-    scenario = Scenario(NATIVE + ON_LAN + NO_XDP, BSLS, 90)
+def test_jumbo_mtu_with_the_most_sub_domains():
+    scenario = Scenario(NATIVE + ON_LAN + NO_XDP, (BSLS * 3)[:16], 90)
     with Rig(scenario.domain(), PORTS, ["edge"], mtu=9000) as rig:
         scenario.install(rig)
         port = rig.attach().router.ports()["p1"]
         assert port["mode"] == "generic" and port["mode_reason"].startswith("native XDP was refused")
         assert port["copies_reason"].startswith("jumbo MTU 9000")
-        assert scenario.check(rig, 40, largest=9000)["xdp"] == 0
+        assert scenario.check(rig, 20, largest=9000)["xdp"] == 0
 
 
 def test_64_neighbors_end_up_in_native_xdp():

@@ -52,7 +52,8 @@ def test_flood(builtin, make):
         sock.connect(("192.0.2.1", 8011))
     else:
         victim, sock = builtin["mad"], builtin["lis"].tap("to-mad")
-        packets = [ethernet(victim.link("to-lis")["address"], "02:00:00:00:00:01", MPLS, each) for each in packets]
+        header = ethernet(victim.link("to-lis")["address"], "02:00:00:00:00:01", MPLS)
+        packets = [header + each for each in packets]
 
     def flood():
         stop_at = time.monotonic() + SECONDS
