@@ -127,9 +127,7 @@ def test_what_belongs_to_others_is_left_alone(net):
 def test_what_others_add_meanwhile_stays_too(net):
     net.a.bierctl("attach", "eth0")
     add_foreign_filter(net.a, "eth0")
-    with net.a.entered(), open_netlink() as netlink:
-        attributes = [("IFLA_XDP_FD", passing_program()["someone_elses"].fd), ("IFLA_XDP_FLAGS", 4)]
-        netlink.link("set", index=socket.if_nametoindex("eth0"), xdp={"attrs": attributes})
+    net.a.attach_foreign_xdp("eth0")
     eventually(lambda: "someone_elses" in str(net.a.ask("status")["warnings"]))
     net.a.bierctl("reload")
     net.a.bierctl("detach")

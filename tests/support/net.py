@@ -126,7 +126,9 @@ class Node:
         return sock
 
     def attach_foreign_xdp(self, *ports):
-        program = passing_program()["someone_elses"]
+        self.attach_xdp(passing_program()["someone_elses"], *ports)
+
+    def attach_xdp(self, program, *ports):
         with self.entered(), open_netlink() as netlink:
             for port in ports:
                 attributes = [("IFLA_XDP_FD", program.fd), ("IFLA_XDP_FLAGS", 4)]

@@ -101,6 +101,24 @@ def test_mappings_only_on_expiry_or_when_asked_for():
     assert answer(ask([2, 3], [2], ddmap("224.0.0.2", 0, flags=1)), [2, 3]) == reply(4, [2, 3], to_a(3))
 
 
+@pytest.mark.parametrize(
+    ("name", "next_hop", "interface"),
+    [
+        ("a", "10.0.1.9", "10.0.1.9"),
+        ("a", "192.0.2.3", 1),
+        ("a", "fd00::9", 1),
+        ("b", "fd00::9", "fd00::9"),
+        ("b", "fe80::9", 1),
+    ],
+)
+def test_each_address_type_of_a_mapping(name, next_hop, interface):
+    domain, hop = parse_domain(DOMAIN), NextHop(1, ip_address(next_hop))
+    neighbor = Neighbor(hop, Interface(1, "eth1", 1500, (ip_interface("10.0.1.1/24"),)), domain.routers[name], bytes(6))
+    responder = Responder(forwarding_of(domain, "us", [neighbor], {"balanced": [hop]}))
+    expected = reply(5, [5], ddmap(domain.routers[name].prefix, interface, set_tlv(2, [5])))
+    assert responder.answer(punted(echo(set_tlv(1, [5])), [5], expired=True), NOW).reply == expected
+
+
 def test_transit_lists_targeted_branches_first():
     assert answer(ask([3, 4, 8], [4]), [3, 4, 8], expired=True) == reply(5, [3, 4, 8], to_b(4), to_a(3))
 

@@ -9,7 +9,7 @@ from bierctl.errors import BierctlError
 from bierctl.oam.probe import aim
 from bierctl.wire.echo import ReplyMode
 from bierctl.wire.tlv import Revision
-from tests.support.frames import bier, ddmap, echo, set_tlv
+from tests.support.frames import bier, ddmap, echo, set_tlv, tlv
 from tests.support.sim import Sim
 
 DOUBLE_DIAMOND = "a-b a-c b-d c-d d-e d-f e-g f-g"
@@ -232,6 +232,14 @@ def test_every_path_of_a_double_diamond(revision):
     paths = sim.trace(probing=replace(aim(sim.start()), revision=revision), ecmp=True)["paths"]
     assert ["".join(path["routers"]) for path in paths] == ["abdeg", "abdfg", "acdeg", "acdfg"]
     assert all(path["ok"] and sim.path("g", path["entropy"]) == path["routers"] for path in paths)
+
+
+def test_a_multipath_request_targets_one_bfer():
+    sim = Sim("a-b b-c", {"a": 1, "b": 2, "c": 3})
+    sim.trace(ecmp=True)
+    offer = ddmap("224.0.0.2", 0, tlv(1, bytes.fromhex("0009 00000000") + b"\xff" * 32), mtu=0)
+    requests = [(packet[3], packet[80:]) for packet in sim.requests if packet.endswith(offer)]
+    assert requests == [(ttl, set_tlv(1, [2, 3]) + set_tlv(2, [bit]) + offer) for ttl, bit in ((1, 2), (1, 3), (2, 3))]
 
 
 def test_further_entropy_ranges_are_asked_for():

@@ -63,10 +63,14 @@ def test_echo_in_each_revision(revision, kind, start):
 
 
 def test_reserved_fields_and_trailing_octets_are_ignored():
-    clean = frames.echo(frames.set_tlv(1, [1], 64))
-    dirty = bytearray(clean + b"padding")
-    dirty[2:4], dirty[11], dirty[42:44] = b"\xff\xff", 0xFF, b"\x1f\xff"
-    assert decode_echo(bytes(dirty)) == decode_echo(clean)
+    """Each x is four reserved bits, and each y three beside a flag that is clear."""
+    sets = "".join(f"000{kind}000c 00001xxx 00000000 00000001" for kind in (1, 2, 3))
+    mapping = "00040024 05dc02xy c0000201 00000007 0016 00010002 0x00 0002000c 00001xxx 00000000 00000001"
+    who = "00050004 xxxx0001 00060008 xxxx0001 c0000201 00070008 xxxx0001 0a000001"
+    message = "1080xxxx 0000009c 220203xx" + "00" * 24 + sets + mapping + who
+    clean, dirty = (bytes.fromhex(message.replace("x", x).replace("y", y)) for x, y in ("00", "fe"))
+    assert decode_echo(dirty + b"padding") == decode_echo(clean)
+    assert decode_echo(dirty).encode() == clean
 
 
 @pytest.mark.parametrize(
