@@ -1,4 +1,4 @@
-"""The largest inputs that bierctl takes. docs/limits.md lists them for operators."""
+"""The largest inputs that bierctl takes. docs/guarantees.md lists them for operators."""
 
 MAX_FILE_BYTES = 64 << 20
 MAX_ROUTERS = 131072  # every BFR-id, and as many pure transit routers

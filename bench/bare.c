@@ -1,0 +1,21 @@
+/* The yardsticks: programs that read nothing of a packet. */
+#include "layout.h"
+
+#define map(fd) ((void *)bpf_pseudo_fd(BPF_PSEUDO_MAP_FD, fd))
+
+int drop(struct xdp_md *xdp) { return XDP_DROP; }
+int pass(struct xdp_md *xdp) { return XDP_PASS; }
+int to_1(struct xdp_md *xdp) { return bpf_redirect_map(map(TO_1), 0, 0); }
+int to_2(struct xdp_md *xdp) { return bpf_redirect_map(map(TO_2), 0, BPF_F_BROADCAST); }
+int to_4(struct xdp_md *xdp) { return bpf_redirect_map(map(TO_4), 0, BPF_F_BROADCAST); }
+int to_16(struct xdp_md *xdp) { return bpf_redirect_map(map(TO_16), 0, BPF_F_BROADCAST); }
+
+int sink(struct xdp_md *xdp)
+{
+	u32 ifindex = xdp->ingress_ifindex;
+	u64 *count = bpf_map_lookup_elem(map(ARRIVED), &ifindex);
+
+	if (count)
+		++*count;
+	return XDP_DROP;
+}

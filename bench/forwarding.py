@@ -1,0 +1,233 @@
+"""The cost of forwarding a packet, against bare XDP programs and a Linux bridge.
+
+The sender, the router and the sinks all run on one CPU, each packet to its end before the next
+starts, so the time per packet is the whole cost. Every round runs every case once, in a new order.
+"""
+
+import random
+import socket
+import struct
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+from bench import tools
+from bench.tools import Spread, bfers, prefix_of, table
+from bierctl.kernel.bpf import Map, MapType, Program, u32
+from bierctl.kernel.compiler import ProgramKind, compile_programs
+from bierctl.kernel.maps import create_devmap
+from tests.support.frames import MPLS, bier, ethernet, udp_packet
+from tests.support.net import ROOT, Network, Node, eventually
+
+FAN_OUTS, PAYLOADS, BSLS = (1, 2, 4, 16), (64, 1400), (64, 128, 256, 512, 1024, 2048, 4096)
+ROUNDS, COPIES_PER_RUN = 21, 40000
+MAC, PEER_MAC = "02:00:00:00:00:01", "02:00:00:00:00:02"
+
+
+@dataclass(eq=False)
+class Case:
+    port: str
+    frames: list[bytes]
+    arrivals: list[list[str]]  # the sinks that each frame must reach
+    nanoseconds: list[float] = field(default_factory=list)
+
+
+class Bed(Network):
+    """Routers under test, each in its own namespace, with the far end of every veth in one more."""
+
+    def build(self) -> None:
+        self.outside = self.node("outside")
+        self.arrived = Map.create(MapType.ARRAY, "arrived", 4, 8, 1024)
+        self.devmaps = {fan_out: create_devmap(fan_out) for fan_out in FAN_OUTS}
+        maps = {"ARRIVED": self.arrived} | {f"TO_{fan_out}": each for fan_out, each in self.devmaps.items()}
+        names = dict.fromkeys(["drop", "pass", "sink", *(f"to_{n}" for n in FAN_OUTS)], ProgramKind.XDP)
+        header = "".join(f"#define {name} {each.fd}\n" for name, each in maps.items())
+        self.programs = compile_programs(
+            (ROOT / "bench/bare.c").read_text(), names, header, [m.fd for m in maps.values()]
+        )
+        self.sinks: dict[str, int] = {}
+
+    def machine(self, name: str, inputs: Sequence[str], outputs: Sequence[str]) -> Node:
+        node = self.node(name)
+        for each in (node, self.outside):  # or its chatter would be counted as copies
+            each.run("sysctl", "-qw", "net.ipv6.conf.default.disable_ipv6=1")
+        pair = f"address {MAC} mtu 2000 type veth peer address {PEER_MAC} mtu 2000 netns {self.outside.name} name"
+        node.ip(*(f"link add {port} up {pair} {port}" for port in (*inputs, *outputs)))
+        self.outside.ip(*(f"link set {port} up" for port in (*inputs, *outputs)))
+        self.outside.attach_xdp(self.programs["sink"], *outputs)
+        with self.outside.entered():
+            self.sinks |= {port: socket.if_nametoindex(port) for port in outputs}
+        return node
+
+    def router(self, name: str, neighbors: int, bsl: int, more_inputs: Sequence[str] = (), extra: str = "") -> Node:
+        """Neighbour n is on port NAMEn, with the BFR-ids n + 2, n + 2 + `neighbors` and so on behind it."""
+        ports = [f"{name}{n}" for n in range(neighbors)]
+        edge = [f"{name}-edge"] * bool(extra)
+        node = self.machine(name, [name, *more_inputs], ports + edge)
+        ids = range(2, max(min(bsl, 256), neighbors + 1) + 1)
+        node.env = {"BIERCTL_CONFIG": str(config := self.directory / f"{name}.toml")}
+        us = f'[routers.us]\nprefix = "192.0.2.1"\nbfr-id = 1\nedge = {edge}\n'
+        config.write_text(f"[[sub-domains]]\nbsl = {bsl}\n{us}{bfers(ids)}{extra}")
+        node.ip(
+            "address add 192.0.2.1/32 dev lo",
+            *(f"neigh add 10.1.0.{n + 1} lladdr {PEER_MAC} dev {port}" for n, port in enumerate(ports)),
+            *(
+                f"route add {prefix_of(i)} via 10.1.0.{(i - 2) % neighbors + 1} dev {ports[(i - 2) % neighbors]} onlink"
+                for i in ids
+            ),
+        )
+        node.bierctl("attach", name, *ports)
+        return node
+
+    def counts(self) -> Counter[str]:
+        return Counter({port: struct.unpack("Q", self.arrived.get(u32(i)) or b"")[0] for port, i in self.sinks.items()})
+
+    def run(self, case: Case) -> float:
+        repeats = max(1, COPIES_PER_RUN // sum(max(1, len(each)) for each in case.arrivals))
+        expected = self.counts() + Counter([port for ports in case.arrivals for port in ports] * repeats)
+        elapsed = tools.send(self.outside, "flood", case.port, case.frames, repeats * len(case.frames))
+        eventually(lambda: +self.counts() == expected, 2)
+        return elapsed / repeats / len(case.frames)
+
+
+def payload(size: int) -> bytes:
+    return udp_packet("203.0.113.5", "232.1.1.1", bytes(size - 28))
+
+
+def frame(bits: Sequence[int], size: int = 64, bsl: int = 256) -> bytes:
+    return ethernet(MAC, PEER_MAC, MPLS, bier(16000, bits, bsl=bsl) + payload(size))
+
+
+def through(port: str, router: str, fan_out: int, size: int = 64, bsl: int = 256) -> Case:
+    return Case(port, [frame(range(2, 2 + fan_out), size, bsl)], [[f"{router}{n}" for n in range(fan_out)]])
+
+
+def mix(port: str, fan_out: int) -> Case:
+    """1,000 different BitStrings, each for `fan_out` of the 16 neighbours, over as many sets of ports as there are."""
+    rng, chosen = random.Random(fan_out), dict[tuple[int, ...], list[int]]()
+    while len(chosen) < 1000:
+        neighbors = rng.sample(range(16), fan_out)
+        if fan_out != 4 or all(set(neighbors) != set(other) for other in chosen.values()):
+            chosen[tuple(sorted(n + 2 + 16 * k for n in neighbors for k in rng.sample(range(15), 3)))] = neighbors
+    return Case(port, [frame(bits) for bits in chosen], [[f"r{n}" for n in each] for each in chosen.values()])
+
+
+def cases_of(bed: Bed) -> tuple[Node, dict[tuple[object, ...], Case]]:
+    flow = '[flows.f]\ngroup = "232.1.1.1"\nfrom = "us"\nto = ["2-5"]\n'
+    router = bed.router("r", 16, 256, ["generic", "drop", *(f"to_{n}" for n in FAN_OUTS)], flow)
+    router.bierctl("attach", "generic", "--mode", "generic")
+    for name in ("drop", *(f"to_{n}" for n in FAN_OUTS)):
+        router.attach_xdp(bed.programs[name], name)
+    with router.entered():
+        for fan_out, devmap in bed.devmaps.items():
+            for n in range(fan_out):
+                devmap.put(u32(n), struct.pack("Ii", socket.if_nametoindex(f"r{n}"), 0))
+
+    cases: dict[tuple[object, ...], Case] = {}
+    for fan_out in FAN_OUTS:
+        ports = [f"b{fan_out}-{n}" for n in range(fan_out)]
+        bridge = bed.machine("bridge", [f"b{fan_out}"], ports)
+        bridge.ip(
+            "link add br0 up type bridge mcast_snooping 0",
+            *(f"link set {p} master br0" for p in [f"b{fan_out}", *ports]),
+        )
+        bridge.run(
+            "sysctl", "-qwe", *(f"net.bridge.bridge-nf-call-{t}=0" for t in ("iptables", "ip6tables", "arptables"))
+        )
+        for size in PAYLOADS:
+            cases["ours", fan_out, size] = through("r", "r", fan_out, size)
+            cases["bare", fan_out, size] = through(f"to_{fan_out}", "r", fan_out, size)
+            cases["tc", fan_out, size] = through("generic", "r", fan_out, size)
+            flooded = b"\x02\0\0\0\0\x99" + frame([2], size)[6:]
+            cases["bridge", fan_out, size] = Case(f"b{fan_out}", [flooded], [ports])
+        cases["mix", fan_out] = mix("r", fan_out)
+    for size in PAYLOADS:
+        cases["drop", size] = Case("drop", [frame([2], size)], [[]])
+
+    multicast = ethernet("01:00:5e:01:01:01", PEER_MAC, 0x0800, payload(64))
+    cases["ingress",] = Case("r-edge", [multicast], [[f"r{n}" for n in range(4)]])
+    cases["egress",] = Case("r", [frame([1])], [["r-edge"]])
+    bed.router("w", 64, 256)
+    for fan_out in (1, 4, 64):
+        cases["wide", fan_out] = through("w", "w", fan_out)
+    for bsl in BSLS:
+        bed.router(name := f"l{bsl}-", 4, bsl)
+        cases["bsl", bsl] = through(name, name, 4, bsl=bsl)
+    return router, cases
+
+
+def measure() -> Iterator[str | dict[tuple[object, ...], Spread]]:
+    with Bed() as bed:
+        bed.build()
+        router, cases = cases_of(bed)
+
+        def all_native() -> bool:  # a new set of ports takes the tc path until the agent has made its devmap
+            before = router.counters()["forwarded_by"]["tc"]
+            for key, case in cases.items():
+                if key[0] in ("ours", "mix", "ingress", "egress", "wide"):
+                    bed.run(case)
+            return router.counters()["forwarded_by"]["tc"] == before
+
+        eventually(all_native, 60)
+        order = list(cases.values())
+        for round_ in range(ROUNDS):
+            random.Random(round_).shuffle(order)
+            for case in order:
+                case.nanoseconds.append(bed.run(case))
+        program_times = _test_runs(router, bed.programs["pass"])
+
+    def costs(*key: object, size: int = 64) -> list[float]:
+        return [
+            each - floor for each, floor in zip(cases[key].nanoseconds, cases["drop", size].nanoseconds, strict=True)
+        ]
+
+    def cost(*key: object, size: int = 64) -> Spread:
+        return Spread.of(each / 1000 for each in costs(*key, size=size))
+
+    def ratio(fan_out: int, *key: object, size: int = 64) -> Spread:
+        pairs = zip(costs("bare", fan_out, size, size=size), costs(*key, size=size), strict=True)
+        return Spread.of(bare / ours for bare, ours in pairs)
+
+    grid = [(fan_out, size) for size in PAYLOADS for fan_out in FAN_OUTS]
+    kinds = ("bare", "ours", "tc", "bridge")
+    yield {(kind, n, size): cost(kind, n, size, size=size) for n, size in grid for kind in kinds}
+    yield table(
+        "Forwarding at BSL 256 with 16 neighbours",
+        ["payload", "fan-out", "bierctl / limit", "limit, µs", "bierctl, µs", "tc path, µs", "Linux bridge, µs"],
+        [
+            [
+                size,
+                n,
+                f"**{ratio(n, 'ours', n, size, size=size):.2f}**",
+                *(f"{cost(k, n, size, size=size):.2f}" for k in kinds),
+            ]
+            for n, size in grid
+        ],
+    )
+    others = [(f"a mix of 1,000 BitStrings, fan-out {n}", n, ("mix", n)) for n in FAN_OUTS]
+    others += [(f"64 neighbours, fan-out {n}", n, ("wide", n)) for n in (1, 4, 64)]
+    others += [(f"BSL {bsl}, fan-out 4", 4, ("bsl", bsl)) for bsl in BSLS]
+    others += [("ingress from an edge port, fan-out 4", 4, ("ingress",))]
+    others += [("egress to an edge port and the host's stack", 0, ("egress",))]
+    yield table(
+        "Other cases, with 64 bytes of payload",
+        ["case", "bierctl / limit", "bierctl, µs"],
+        [[title, f"{ratio(n, *key):.2f}" if n in FAN_OUTS else "", f"{cost(*key):.2f}"] for title, n, key in others],
+    )
+    yield table("The receiving program alone, by BPF_PROG_TEST_RUN", ["frame", "ns"], program_times)
+
+
+def _test_runs(router: Node, bare: Program) -> list[list[object]]:
+    """On bier0, which takes any MAC address: the program overwrites those, and a test run repeats on one buffer."""
+    link = router.link("bier0")
+    ours, ip = Program.by_id(link["xdp"]["prog"]["id"]), ethernet(MAC, PEER_MAC, 0x0800, payload(64))
+    runs = [(f"BIER, fan-out {n}", ours, frame(range(2, 2 + n)), 4) for n in FAN_OUTS]
+    runs += [("IPv4", ours, ip, 2), ("a foreign MPLS label", ours, ethernet(MAC, PEER_MAC, MPLS, bier(99, [2])), 2)]
+    runs += [("IPv4, in a program that only passes", bare, ip, 2)]
+    rows: list[list[object]] = []
+    with router.entered():
+        for title, program, data, verdict in runs:
+            results = [program.test_run(data, link["ifindex"], 100000) for _ in range(9)]
+            assert {result.verdict for result in results} == {verdict}
+            rows.append([title, f"{Spread.of(result.nanoseconds for result in results):.0f}"])
+    return rows
