@@ -37,6 +37,7 @@ def parse_tables(data: bytes, origin: str) -> tuple[dict[str, Any], list[str]]:
     try:
         text, guessed = _decode(data)
         text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+        text = text.replace("\xa0", " ")  # what copying from a web page makes of a space
         if any(len(line) > 64 and _is_deep_key(line) for line in text.split("\n")):
             raise RecursionError
         tables = tomllib.loads(text)

@@ -101,6 +101,7 @@ VARIANTS = {
     **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")},
     "big-endian with a mark": ("\ufeff" + CLEAN).encode("utf-16-be"),
     "CRLF": CLEAN.replace("\n", "\r\n"),
+    "no-break spaces": CLEAN.replace(" ", "\xa0"),
     "CR": CLEAN.replace("\n", "\r"),
     "underscores": re.sub(r"(?<=[a-z])-(?=[a-z])", "_", CLEAN),
     "upper-case keys": re.sub(r"^[a-z-]+(?= =)|(?<=\[)[a-z-]+(?=[.\]])", lambda m: m[0].upper(), CLEAN, flags=re.M),
