@@ -47,7 +47,7 @@ static __always_inline void want(struct port_set *ports)
 /* Can XDP send every copy of a BIER packet of this size? The kernel would skip a bad port in silence. */
 static __always_inline bool find_outlet(const struct context *c, u32 size, struct outlet *outlet)
 {
-	struct port_set ports = { c->packet->neighbors, c->packet->deliver };
+	struct port_set ports = { c->packet->neighbors, c->packet->deliver, c->bank->port_set_generation };
 
 	outlet->devmap = NULL;
 	if (!ports.neighbors && !ports.deliver)

@@ -7,6 +7,7 @@ from hypothesis import HealthCheck, settings
 from bierctl.errors import BierctlError
 from bierctl.kernel.compiler import bcc_version
 
+pytest.register_assert_rewrite("tests.support")
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=300, suppress_health_check=list(HealthCheck)
 )

@@ -9,7 +9,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -34,7 +34,8 @@ _T = TypeVar("_T")
 
 
 class Agent:
-    def __init__(self, router_name: str | None, log_file: str | None) -> None:
+    def __init__(self, router_name: str | None, log_file: str | None, on_loaded: Callable[[Path], None]) -> None:
+        self._on_loaded = on_loaded
         self.log_file = log_file
         self.started_at = time.monotonic()
         self.metrics_address: tuple[str, int] | None = None
@@ -49,6 +50,7 @@ class Agent:
         endpoints = Endpoints(self)
         self._http = http.HttpServer({"/metrics": endpoints.metrics, "/probe": endpoints.probe})
         self._running = False
+        self._port_sets_due = asyncio.Event()
         self.view: View
         self.switchboard: Switchboard
         self.monitors: Monitors
@@ -68,7 +70,7 @@ class Agent:
             await self._apply(await self._work(plane.prepare, path, self._router_name, core))
         self._spawn(self._on_readable(plane.events.socket, plane.follow))
         self._spawn(self._on_readable(plane.transmitters.events, plane.follow_transmitters))
-        self._spawn(self._on_readable(plane.doorbell, plane.serve_port_sets))
+        self._spawn(self._tend_port_sets())
         control = ControlServer(Handlers(self).table())
         await control.start()
         log.info("running as %s on %s", self.view.config.router.name, ", ".join(core) or "no core port yet")
@@ -133,10 +135,11 @@ class Agent:
         elif sockets is not self.switchboard.sockets:
             self.switchboard.use_sockets(sockets)
         self.switchboard.use_tables(self.view.forwarding)
-        self.monitors.configure(domain, router, intervals)
+        await self.monitors.configure(domain, router, intervals)
         if listener or domain.metrics is None:
             await self._http.serve(listener)
             self.metrics_address = domain.metrics
+        self._on_loaded(config.path)
         gc.freeze()  # a full collection over a large domain would stall the timers
 
     async def _listen(self, address: tuple[str, int] | None, undo: ExitStack) -> socket.socket | None:
@@ -164,6 +167,7 @@ class Agent:
 
     def _take_view(self, view: View) -> None:
         self.view = view
+        self._port_sets_due.set()
         # Tables of another domain file wait for _apply, which changes the monitors along with them.
         if self._running and view.config.domain is self.switchboard.forwarding.domain:
             self.switchboard.use_tables(view.forwarding)
@@ -183,13 +187,26 @@ class Agent:
             await readable.wait()
             self._loop.remove_reader(source)
             readable.clear()
-            try:
-                await self._work(job)
-            except Exception as error:  # most likely a link that vanished while we worked on it
-                limited.warn(
-                    "following the network", str(error), traceback=not isinstance(error, BierctlError | OSError)
-                )
-                await self._resync()
+            await self._work_or_resync(job)
+
+    async def _tend_port_sets(self) -> None:
+        """When a packet rings for one, after each change of tables, and for as long as work is left."""
+        due, doorbell = self._port_sets_due, self._plane.doorbell
+        while True:
+            due.clear()
+            pause = await self._work_or_resync(self._plane.tend_port_sets)
+            self._loop.add_reader(doorbell, due.set)
+            with suppress(TimeoutError):
+                await asyncio.wait_for(due.wait(), pause)
+            self._loop.remove_reader(doorbell)
+
+    async def _work_or_resync(self, job: Callable[[], _T]) -> _T | None:
+        try:
+            return await self._work(job)
+        except Exception as error:  # most likely a link that vanished while we worked on it
+            limited.warn("following the network", str(error), traceback=not isinstance(error, BierctlError | OSError))
+            await self._resync()
+            return None
 
     async def _resync(self) -> None:
         for pause in (0.05, 0.5, 5):

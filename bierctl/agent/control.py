@@ -57,6 +57,7 @@ class ControlServer:
     def __init__(self, commands: Commands) -> None:
         self._commands = commands
         self._connections: Counter[int] = Counter()
+        self._lookup: asyncio.Future[int | None] | None = None
         self._path = runtime.path("agent.sock")
 
     async def start(self) -> None:
@@ -76,14 +77,14 @@ class ControlServer:
         self._connections[uid] += 1
         try:
             try:
-                self._admit(sock, uid, gid)
+                await self._admit(sock, uid, gid)
                 answer: dict[str, object] = {"result": await self._serve(reader, Client(reader, writer, uid))}
             except BierctlError as error:
                 answer = {"error": str(error)}
             except Exception:
                 log.warn("control socket", "a command failed", traceback=True)
                 answer = {"error": "the agent ran into a bug; `bierctl status` says where its log is"}
-            writer.write(await asyncio.to_thread(_line, answer) if "result" in answer else _line(answer))
+            writer.write(await asyncio.to_thread(_long_line, answer) if "result" in answer else _line(answer))
             writer.close()
             with suppress(OSError):
                 await asyncio.wait_for(writer.wait_closed(), _SECONDS_TO_READ)
@@ -91,14 +92,20 @@ class ControlServer:
             writer.transport.abort()
             self._connections -= Counter([uid])
 
-    def _admit(self, sock: socket.socket, uid: int, gid: int) -> None:
-        if uid and _group_id() not in (gid, *_groups_of(sock)):
+    async def _admit(self, sock: socket.socket, uid: int, gid: int) -> None:
+        if self._connections[uid] > (_MOST_PER_USER if uid else _MOST_FOR_ROOT):
+            raise BierctlError("this user has too many commands running; wait for some to end")
+        if uid and await self._group() not in (gid, *_groups_of(sock)):
             raise BierctlError(
                 f"only root and the group {runtime.GROUP} may talk to the agent; use sudo, or join it: "
                 f"groupadd -f {runtime.GROUP} && usermod -aG {runtime.GROUP} $USER"
             )
-        if self._connections[uid] > (_MOST_PER_USER if uid else _MOST_FOR_ROOT):
-            raise BierctlError("this user has too many commands running; wait for some to end")
+
+    async def _group(self) -> int | None:
+        """A directory service may be slow to answer, so it is asked on a thread, and once at a time."""
+        if self._lookup is None or self._lookup.done():
+            self._lookup = asyncio.ensure_future(asyncio.to_thread(_group_id))
+        return await asyncio.shield(self._lookup)
 
     async def _serve(self, reader: asyncio.StreamReader, client: Client) -> dict[str, Any]:
         try:
@@ -113,6 +120,11 @@ class ControlServer:
 
 def _line(message: Mapping[str, object]) -> bytes:
     return json.dumps(message).encode() + b"\n"
+
+
+def _long_line(message: Mapping[str, object]) -> bytes:
+    """json.dumps() would keep the interpreter's lock, and so the event loop waiting, until it is done."""
+    return "".join([*json.JSONEncoder().iterencode(message), "\n"]).encode()
 
 
 def _group_id() -> int | None:

@@ -94,7 +94,9 @@ class ControlPlane:
     def apply(self, config: Config) -> None:
         """All or nothing: after a failure the router is as it was."""
         before = (self._config, self._datapath, self._routes) if self._started else None
-        tolerated = set(self._ports.failures)
+        # A port that was in trouble before must not keep the others from a reload or a restart.
+        former = before[0].core if before else self.inherited
+        tolerated = set(self._ports.failures) if before else self._ports.names()
         datapath = before[1] if before else None
         if datapath is None or datapath.build.ranges != label_ranges(config.domain, config.router):
             datapath = Datapath(self._shared, self._numbering, config.domain, config.router)
@@ -102,13 +104,14 @@ class ControlPlane:
         try:
             self._switch(config, datapath, known)
             for name, failure in self._ports.failures.items():
-                if name not in tolerated or (before and before[0].core.get(name) != config.core.get(name)):
+                if name not in tolerated or former.get(name) != config.core.get(name):
                     raise BierctlError(failure)
         except Exception:
             if before:
                 self._switch(*before)
-            elif self.inherited:  # an earlier agent's ports go on forwarding
-                self._ports.release([name for name in config.core if name not in self.inherited])
+            elif tolerated:  # an earlier agent's ports go on forwarding, in the modes that they had
+                edge = tuple(name for name in config.router.edge if name in tolerated)
+                self._switch(replace(config, core=former, router=replace(config.router, edge=edge)), datapath, known)
             else:
                 self._ports.release_all()
             raise
@@ -127,16 +130,17 @@ class ControlPlane:
         self._resyncs += 1
         self._links.refresh_all()
         self._neighbors.refresh(list(self._neighbors.states))
-        self._datapath.port_sets.retarget({}, ())
+        self._datapath.port_sets.forget()
         self._switch(self._config, self._datapath, self._routes)
 
     def follow_transmitters(self) -> None:
         drain(self.transmitters.events)
         self._sync()
 
-    def serve_port_sets(self) -> None:
+    def tend_port_sets(self) -> float | None:
+        """Returns the seconds after which there is more to do, if there is."""
         self.doorbell.read(1 << 16)
-        self._datapath.port_sets.serve_wishes()
+        return self._datapath.port_sets.tend()
 
     def _check_ports(self, config: Config) -> None:
         current = self._config.wishes() if self._started else dict.fromkeys(self.inherited)
@@ -173,34 +177,31 @@ class ControlPlane:
 
     def _take_in(self, changes: Changes) -> bool:
         """Whether it can matter to the tables."""
-        wishes, links = self._config.wishes(), self._links
-
-        def ours() -> dict[int, bool]:
-            return {link.ifindex: link.up for link in links.by_index.values() if link.name in wishes}
-
-        before, states = ours(), {link.ifindex: link.up for link in links.by_index.values()}
+        links = self._links
+        states = {link.ifindex: link.up for link in links.by_index.values()}
         links.refresh(changes.links)
         if changes.addresses:
             links.refresh_addresses()
-        if changes.removed_links & before.keys():
-            # A port may have left and come back under its old index, without its filter and its devmap entries.
-            self._ports.forget()
+        # A port may have left and come back under its old index, without its filter and its devmap entries.
+        if unhooked := self._ports.forget(changes.removed_links | changes.lost_filters):
             self._datapath.forget()
-            self._datapath.port_sets.retarget({}, ())
+        if changes.removed_links:
+            self._datapath.port_sets.forget(changes.removed_links)
         # Routes over a link that goes down or comes up change without an event.
         flapped = any(states.get(i, False) != (i in links.by_index and links.by_index[i].up) for i in changes.links)
+        flapped |= any(states.get(ifindex) for ifindex in changes.lowered_links)
         if changes.all_routes or flapped:
             if flapped:
                 self._sync()  # ECMP steps around a dead port at once, however long the lookups take
             rerouted = self._routes.look_up_all()
         else:
             rerouted = self._routes.look_up_within(changes.routes)
-        if before != ours():
+        if flapped or self._routes.is_any_group(changes.routes):
             self._size_bier0()
             self._route_groups()
         self._neighbors.refresh(changes.neighbors)
         noticed = changes.links or changes.addresses or changes.neighbors & self._neighbors.states.keys()
-        return bool(rerouted or noticed)
+        return bool(rerouted or noticed or unhooked)
 
     def _sync(self) -> None:
         self._size_bier0()

@@ -44,7 +44,7 @@ class Endpoints:
             switchboard, started = self._agent.switchboard, time.monotonic()
             probing = await asyncio.to_thread(aim, switchboard.forwarding, targets, flows[0] if flows else None)
             with runs.claimed_handle(switchboard) as handle:
-                ping = Ping(probing, PingOptions(count=1, timeout=_timeout(request)), handle)
+                ping = await asyncio.to_thread(Ping, probing, PingOptions(count=1, timeout=_timeout(request)), handle)
                 await runs.drive(switchboard, ping, handle)
             return await asyncio.to_thread(lambda: metrics.render_probe(ping.report(), time.monotonic() - started))
         finally:

@@ -17,7 +17,7 @@ from bierctl.errors import BierctlError
 
 
 def remembered() -> dict[str, str | None]:
-    """The domain file and the router's name that the last agent here was started with."""
+    """The domain file and the router's name that the last agent here ran with."""
     try:
         return dict(json.loads(Path(runtime.path("agent.json")).read_text()))
     except (OSError, ValueError):
@@ -41,12 +41,11 @@ def run_agent(
         raise BierctlError(f"an agent runs in this network namespace already; stop it first: kill {pid}") from None
     logs.configure(log_file)
 
-    def ready() -> None:
-        Path(runtime.path("agent.json")).write_text(json.dumps({"config": config, "router": router}))
-        on_ready()
+    def remember(loaded: Path) -> None:
+        Path(runtime.path("agent.json")).write_text(json.dumps({"config": str(loaded), "router": router}))
 
     async def main() -> None:
-        await Agent(router, log_file).run(Path(config), ports, ready)
+        await Agent(router, log_file, remember).run(Path(config), ports, on_ready)
 
     try:
         asyncio.run(main())
@@ -59,6 +58,7 @@ def run_agent(
 def start_in_background(config: str, router: str | None, ports: Mapping[str, str | None]) -> None:
     """Returns once the new agent forwards, and raises its error if it does not get that far."""
     log_file = runtime.path("agent.log")
+    is_first = not _has_ports()
     reader, writer = os.pipe()
     settings = json.dumps([config, router, ports, log_file, writer])
     with open(log_file, "ab") as log, open(reader) as pipe:
@@ -77,6 +77,8 @@ def start_in_background(config: str, router: str | None, ports: Mapping[str, str
         except KeyboardInterrupt:
             child.terminate()
             child.wait()
+            if is_first:
+                release_ports([])
             raise
     if verdict != "ready":
         child.wait()
@@ -111,9 +113,13 @@ def release_ports(names: list[str]) -> list[str]:
 
 def remove_directory_if_unused() -> None:
     """Unless an agent runs or a port is still attached."""
-    record = Path(runtime.path("ports.json"))
-    if process.running_pid() is None and not (record.exists() and record.read_text() != "{}"):
+    if process.running_pid() is None and not _has_ports():
         shutil.rmtree(runtime.directory(), ignore_errors=True)
+
+
+def _has_ports() -> bool:
+    record = Path(runtime.path("ports.json"))
+    return record.exists() and record.read_text() != "{}"
 
 
 def notify_systemd() -> None:

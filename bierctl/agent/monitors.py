@@ -90,26 +90,27 @@ class Monitors:
         self._undiagnosed: dict[Watch, set[BfrId]] = {}
         self._diagnosing: asyncio.Task[None] | None = None
 
-    def configure(self, domain: Domain, router: Router, intervals: dict[str, float]) -> None:
+    async def configure(self, domain: Domain, router: Router, intervals: dict[str, float]) -> None:
         """Monitors that have not changed keep their sessions, timers and counters."""
         for name, watch in list(self.watches.items()):
             if name not in intervals or watch.initiator.monitor != domain.monitors[name]:
                 self._stop(self.watches.pop(name))
-        for name, interval in intervals.items():
-            monitor = domain.monitors[name]
-            if kept := self.watches.get(name):
-                kept.initiator.configure(domain, router, interval)
-                kept.bfers = domain.bfers[monitor.treatment.sub_domain]
             else:
-                self.watches[name] = self._start(domain, router, monitor, interval)
+                watch.initiator.configure(domain, router, intervals[name])
+                watch.bfers = domain.bfers[watch.initiator.monitor.treatment.sub_domain]
+        for name in [name for name in intervals if name not in self.watches]:
+            self.watches[name] = await self._start(domain, router, domain.monitors[name], intervals[name])
 
     def stop(self) -> None:
         for watch in self.watches.values():
             self._stop(watch)
 
-    def _start(self, domain: Domain, router: Router, monitor: Monitor, interval: float) -> Watch:
+    async def _start(self, domain: Domain, router: Router, monitor: Monitor, interval: float) -> Watch:
         discriminator = self._switchboard.claim_token()
-        initiator = Initiator(domain, router, monitor, interval, discriminator, time.monotonic())
+        initiator = await asyncio.to_thread(
+            Initiator, domain, router, monitor, interval, discriminator, time.monotonic()
+        )
+        initiator.deadline = time.monotonic()
         watch = Watch(initiator, domain.bfers[monitor.treatment.sub_domain])
 
         def listen(reply: BfdPacket, source: Address, now: float) -> None:

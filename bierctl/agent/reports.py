@@ -65,7 +65,9 @@ def warnings(view: View) -> Iterator[str]:
             yield f"{port['role']} port {port['name']} does not exist; it is attached when it appears"
     for neighbor in view.forwarding.neighbors.values():
         where = f"next hop {neighbor.hop.address} on {neighbor.interface.name}"
-        if neighbor.router is None:
+        if neighbor.router is None and neighbor.hop.address in domain.owners:
+            yield f"{where} could be any of several routers, so it gets the default label base; make it unique"
+        elif neighbor.router is None:
             yield f"{where} is no router's prefix or address, so it gets the default label base; add it to `addresses`"
         if neighbor.mac is None:
             yield f"{where} does not answer ARP or neighbour discovery"

@@ -19,7 +19,13 @@ class Routing:
             for flow in domain.flows.values()
             if flow.bfir == router.name or router.bfr_ids.get(flow.treatment.sub_domain) in flow.bfers
         ]
-        bfers = (other for other in domain.routers.values() if other.bfr_ids and other is not router)
+        self._groups = {flow.group.packed for flow in self.flows}
+        # The route to a transit router matters only for telling whose a link-local address is.
+        bfers = (
+            other
+            for other in domain.routers.values()
+            if other is not router and (other.bfr_ids or any(address.is_link_local for address in other.addresses))
+        )
         self._bfers = sorted(bfers, key=lambda bfer: (bfer.prefix.version, bfer.prefix.packed))
         self._keys = [(len(bfer.prefix.packed), int(bfer.prefix)) for bfer in self._bfers]
 
@@ -36,8 +42,11 @@ class Routing:
             )
         return self._look_up([self._bfers[index] for index in {i for span in spans for i in range(*span)}])
 
+    def is_any_group(self, networks: Iterable[tuple[bytes, int]]) -> bool:
+        return any(address in self._groups for address, _ in networks)
+
     def owner(self, hop: NextHop) -> Router | None:
-        """A link-local address that several routers have belongs to the one whose own prefix lies that way."""
+        """Of several routers with one link-local address, it is the only one whose own prefix lies that way."""
         owners = self._domain.owners.get(hop.address, [])
         if len(owners) > 1:
             owners = [owner for owner in owners if hop in self.birt.route(owner)]

@@ -82,6 +82,8 @@ def detach(ports: tuple[str, ...]) -> int:
       bierctl detach
     """
     runtime.require_root("detach")
+    if not ports:
+        process.stop_agent()  # another command may hold the lock while it waits for an agent that hangs
     with runtime.exclusive(runtime.directory()):
         try:
             if ports and lifecycle.await_socket():

@@ -76,7 +76,7 @@ def as_text(result: dict[str, Any]) -> Iterator[str]:
                 [p["entropy"], "ok" if p["ok"] else "BROKEN", milliseconds(p["rtt_ms"]), _arrows(p)]
                 for p in result["paths"]
             ]
-            + [[None, "no entropy takes it", None, _arrows(path)] for path in result["untested_paths"]],
+            + [[None, path["reason"], None, _arrows(path)] for path in result["untested_paths"]],
         )
     yield ""
     missing = [target["name"] for target in targets if not target["reached"]]

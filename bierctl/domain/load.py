@@ -48,12 +48,16 @@ def parse_domain(data: bytes, origin: str = "domain file") -> Domain:
     bare = Domain(sub_domains, routers)
     named = router_named(bare)
     flows, monitors = read_streams(top, bare)
+    oam = _read_oam(top.table("oam", _OAM_KEYS), named)
+    for monitor in monitors.values():
+        if not oam.allows(routers[monitor.bfir]):
+            warnings.append(f"monitor {monitor.name} will get no replies, as {monitor.bfir} is not in allow-from")
     domain = Domain(
         sub_domains,
         routers,
         flows,
         monitors,
-        _read_oam(top.table("oam", _OAM_KEYS), named),
+        oam,
         top.table("agent", ("metrics",)).get("metrics", _listen_address, bare.metrics),
         tuple(top.table("lab", ("links",)).each("links", _link(named))),
         tuple(warnings),
@@ -128,7 +132,7 @@ def _read_routers(top: Table, sub_domains: dict[int, SubDomain]) -> dict[str, Ro
 
 def _prefix(value: object) -> Address:
     prefix = fields.unicast(value)
-    if prefix.is_link_local or prefix.is_loopback:
+    if prefix.is_link_local or prefix.is_loopback or prefix.packed == b"\xff" * 4:
         raise Invalid(f"{prefix} is not routable; a BFR-prefix must be reachable from every router")
     return prefix
 
@@ -196,7 +200,7 @@ def _read_oam(table: Table, named: Reader[Router]) -> OamSettings:
 
 
 def _listen_address(value: object) -> tuple[str, int] | None:
-    written = str(value).strip().lower() if isinstance(value, int | str) else ""
+    written = value.strip().lower() if isinstance(value, str) else shown(value)
     if written in ("off", "false"):
         return None
     host, _, port = written.rpartition(":")

@@ -118,7 +118,13 @@ class _StreamReader:
             table.complain("to", "is required, and lists at least one router")
 
         def targets(value: object) -> list[BfrId]:
-            word = str(number(1, 65535)(value)) if isinstance(value, int) else fields.text(value)
+            if isinstance(value, int):  # a BFR-id, even if some router has that number for its name
+                word = str(bfr_id := number(1, 65535)(value))
+                if bfr_id in self._domain.bfers[sub_domain]:
+                    self._count(table, 1)
+                    return [bfr_id]
+            else:
+                word = fields.text(value)
             try:
                 found = resolve_target(self._domain, sub_domain, word, bfir)
             except BierctlError as error:

@@ -127,7 +127,7 @@ class Map(Descriptor):
         self._unless_missing(_Command.MAP_DELETE, _at(key), 0)
 
     def put_all(self, items: Sequence[tuple[bytes, bytes]]) -> None:
-        """In a map of maps each call waits for an RCU grace period, so one call for all is far quicker."""
+        """A map of maps waits for an RCU grace period: once per call, or on Linux 6.1 once per item."""
         keys, values = b"".join(key for key, _ in items), b"".join(value for _, value in items)
         if items:
             _bpf(_Command.MAP_UPDATE_BATCH, "4QII", 0, 0, _at(keys), _at(values), len(items), self.fd)

@@ -91,9 +91,9 @@ class Datapath:
         self._write_bifts(bank, forwarding)
         for slot, ifindex in native.items():
             self.build.neighbor_ports.put(u32(idle * MAX_NEIGHBORS + slot), self.build.devmap_entry(ifindex))
-        self.build.banks.put(u32(idle), bytes(bank))
         receivers = tuple(port.link.ifindex for port in tables.delivery_ports(ports)) if bank.delivery_mtu else ()
-        self.port_sets.retarget(native, receivers)
+        bank.port_set_generation = self.port_sets.retarget(native, receivers)
+        self.build.banks.put(u32(idle), bytes(bank))
 
         self.build.active.put(u32(0), u32(idle))
         self._active, self._published, self._settled = idle, wanted, False
@@ -106,7 +106,7 @@ class Datapath:
             self._settled = True
             self.build.flows.delete_all(self._stale_flow_keys)
             self._stale_flow_keys = []
-            self.port_sets.fill_in_advance()
+            self.port_sets.tend()
 
     def flow_packets(self, flow: Flow) -> int:
         entry = self.build.flows.get(tables.flow_key(flow, self._generation))

@@ -1,6 +1,7 @@
 """The few ethtool requests that bierctl makes."""
 
 import ctypes
+import errno
 import fcntl
 import socket
 import struct
@@ -26,4 +27,8 @@ def driver(name: str) -> str:
 
 def disable_transmit_offloads(name: str) -> None:
     for command in (_SET_TSO, _SET_GSO, _SET_TX_CHECKSUM, _SET_SCATTER_GATHER):
-        _request(name, struct.pack("II", command, 0))
+        try:
+            _request(name, struct.pack("II", command, 0))
+        except OSError as error:
+            if error.errno != errno.EOPNOTSUPP:  # XDP on a veth's peer has turned TSO off for good
+                raise

@@ -8,13 +8,14 @@ from ipaddress import ip_address
 
 from bierctl.domain.bift import NextHop
 from bierctl.kernel import netlink
+from bierctl.kernel.links import is_up
 from bierctl.kernel.routes import RTA_DST, RTM_NEWROUTE, RTMSG
 
 GROUP_LINK = 1
-# link, neighbour, IPv4 address, route and rule, IPv6 address, route and rule, nexthop
-_GROUPS = (GROUP_LINK, 3, 5, 7, 8, 9, 11, 19, 32)
+# link, neighbour, tc, IPv4 address, route and rule, IPv6 address, route and rule, nexthop
+_GROUPS = (GROUP_LINK, 3, 4, 5, 7, 8, 9, 11, 19, 32)
 _NEWLINK, _DELLINK, _NEWADDR, _DELADDR, _DELROUTE, _NEWNEIGH, _DELNEIGH = 16, 17, 20, 21, 25, 28, 29
-_NEWRULE, _DELRULE, _DELNEXTHOP = 32, 33, 105
+_NEWRULE, _DELRULE, _DELQDISC, _DELTFILTER, _DELNEXTHOP = 32, 33, 37, 45, 105
 _ADDRESS_SIZES: dict[int, int] = {socket.AF_INET: 4, socket.AF_INET6: 16}
 _NDA_DST = 1
 _MOST_AT_ONCE = 20000
@@ -25,6 +26,8 @@ class Changes:
     lost: bool = False  # the socket overflowed, so anything may have changed
     links: set[int] = field(default_factory=set)
     removed_links: set[int] = field(default_factory=set)
+    lowered_links: set[int] = field(default_factory=set)  # were down at some moment, if only briefly
+    lost_filters: set[int] = field(default_factory=set)  # the links on which a tc filter was removed
     addresses: bool = False
     all_routes: bool = False
     routes: set[tuple[bytes, int]] = field(default_factory=set)  # destination and prefix length
@@ -74,8 +77,12 @@ def _note(changes: Changes, kind: int, body: bytes) -> None:
             changes.neighbors.add(NextHop(_ifindex(body), ip_address(address)))
     elif kind in (_NEWLINK, _DELLINK) and body[0] == socket.AF_UNSPEC:
         changes.links.add(_ifindex(body))
+        if not is_up(struct.unpack_from("I", body, 8)[0]):
+            changes.lowered_links.add(_ifindex(body))
         if kind == _DELLINK:
             changes.removed_links.add(_ifindex(body))
+    elif kind in (_DELQDISC, _DELTFILTER):
+        changes.lost_filters.add(_ifindex(body))
     elif kind in (_NEWADDR, _DELADDR):
         changes.addresses = True
         changes.all_routes |= kind == _DELADDR  # IPv4 routes that needed the address vanish without an event

@@ -10,7 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from bierctl.errors import BierctlError
-from bierctl.kernel import ethtool, hooks
+from bierctl.kernel import ethtool, hooks, routes
 from bierctl.kernel.links import Link, Links, explained
 from bierctl.wire.tlv import Address
 
@@ -71,10 +71,9 @@ def route_groups(links: Links, groups: Collection[Address]) -> None:
     host = links.named(HOST_PORT)
     if host is None:
         return
-    present = {route.get("dst") for route in links.netlink.route("dump", proto=_ROUTE_PROTOCOL, oif=host.ifindex)}
-    wanted = {str(group) for group in groups}
+    present, wanted = set(routes.destinations(_ROUTE_PROTOCOL, host.ifindex)), set(groups)
     for group in present ^ wanted:
-        ipv6 = ":" in group
+        ipv6 = group.version == 6
         with explained(f"route {group} to {HOST_PORT}", ignore=(errno.EEXIST, errno.ESRCH, errno.ENODEV, errno.EACCES)):
             links.netlink.route(
                 "add" if group in wanted else "del",

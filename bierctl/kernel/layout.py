@@ -132,6 +132,7 @@ class Bank(Structure):
         ("bier0", u32),
         ("bier0_mtu", u32),
         ("flow_generation", u32),
+        ("port_set_generation", u32),
         ("bob_proto", u8),
         ("sbfd_type", u8),
         ("delivery_count", u8),
@@ -147,7 +148,7 @@ class Bank(Structure):
 
 
 class PortSet(Structure):
-    _fields_ = [("neighbors", u64), ("deliver", u64)]
+    _fields_ = [("neighbors", u64), ("deliver", u32), ("generation", u32)]
 
 
 class FlowKey(Structure):

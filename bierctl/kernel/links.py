@@ -34,7 +34,11 @@ class Link(NamedTuple):
 
     @property
     def up(self) -> bool:
-        return bool(self.flags & IFF_UP and self.flags & _IFF_LOWER_UP)
+        return is_up(self.flags)
+
+
+def is_up(flags: int) -> bool:
+    return bool(flags & IFF_UP and flags & _IFF_LOWER_UP)
 
 
 def open_netlink() -> Any:

@@ -66,6 +66,9 @@ class Ports:
         self._reasons: dict[str, str] = {}
         self.failures: dict[str, str] = {}
 
+    def names(self) -> set[str]:
+        return set(self._records)
+
     def core_modes(self) -> dict[str, str]:
         """The core ports that an earlier agent left, with the mode that was asked for."""
         return {name: record.mode for name, record in self._records.items() if record.role == Role.CORE}
@@ -96,9 +99,12 @@ class Ports:
                 self.failures[name] = str(error)
             self._hooked[name] = (*fingerprint[:2], *_essentials(self._links.named(name)))
 
-    def forget(self) -> None:
-        """Has the next hook() look at every port again."""
-        self._hooked.clear()
+    def forget(self, ifindexes: Collection[int] | None = None) -> bool:
+        """Has the next hook() look at these links again, or at all. Returns whether any is a port."""
+        names = [name for name, record in self._records.items() if ifindexes is None or record.ifindex in ifindexes]
+        for name in names:
+            self._hooked.pop(name, None)
+        return bool(names)
 
     def describe(self, wishes: Mapping[str, Wish], transmitters: Transmitters) -> list[Port]:
         ports = []

@@ -10,6 +10,7 @@ import struct
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from ipaddress import ip_address
+from itertools import chain, count, takewhile
 
 from bierctl.domain.bift import NextHop, Paths
 from bierctl.kernel import netlink
@@ -19,6 +20,7 @@ RTMSG = struct.Struct("8BI")  # family, dst_len, src_len, tos, table, protocol, 
 RTA_DST, _RTA_OIF, _RTA_GATEWAY, _RTA_MULTIPATH, _RTA_VIA = 1, 4, 5, 9, 18
 RTM_NEWROUTE, _RTM_GETROUTE = 24, 26
 _RTM_F_FIB_MATCH = 0x2000
+_DUMP_REQUEST, _GET_STRICT_CHK = 0x301, 12
 _RTN_UNICAST = 1
 _RTNH_F_DEAD = 1
 _NEXT_HOP = struct.Struct("HBBi")  # length, flags, weight, ifindex
@@ -40,6 +42,19 @@ def look_up(prefixes: Sequence[Address]) -> Iterator[Paths]:
             sock.send(b"".join([_HEADS[prefix.version] + prefix.packed for prefix in batch]))
             for prefix in batch:  # the kernel answers in order, with a route or an error
                 yield _paths(sock.recv(65536), prefix)
+
+
+def destinations(protocol: int, ifindex: int) -> Iterator[Address]:
+    """Of the routes that one protocol has over one link. The kernel filters, as the table may be huge."""
+    with netlink.open_socket(socket.NETLINK_ROUTE) as sock:
+        sock.setsockopt(netlink.SOL_NETLINK, _GET_STRICT_CHK, 1)
+        for family in (socket.AF_INET, socket.AF_INET6):
+            body = RTMSG.pack(family, 0, 0, 0, 0, protocol, 0, 0, 0) + struct.pack("HHi", 8, _RTA_OIF, ifindex)
+            sock.send(netlink.HEADER.pack(netlink.HEADER.size + len(body), _RTM_GETROUTE, _DUMP_REQUEST, 0, 0) + body)
+            answers = chain.from_iterable(netlink.messages(sock.recv(65536)) for _ in count())
+            for _, route in takewhile(lambda message: message[0] == RTM_NEWROUTE, answers):
+                if route[0] == family and (address := netlink.attributes(route, RTMSG.size).get(RTA_DST)):
+                    yield ip_address(address)
 
 
 def _paths(answer: bytes, prefix: Address) -> Paths:

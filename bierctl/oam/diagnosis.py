@@ -25,6 +25,7 @@ class Kind(StrEnum):
     LOOP = "loop"
     ECMP_MEMBER = "ecmp-member"
     NO_REPLY = "no-reply"
+    TTL_TOO_LOW = "ttl-too-low"
 
 
 @dataclass(frozen=True)
@@ -52,20 +53,27 @@ class Fault:
     def on_one_member(self) -> "Fault":
         return replace(self, kind=Kind.ECMP_MEMBER, sentence=_ECMP_MEMBER)
 
+    def on_some_paths(self) -> "Fault":
+        return replace(self, sentence=self.sentence.replace("which cuts off", "so some entropies miss"))
+
 
 _NO_ROUTE = "Missing route: {router} has no route to {bfers}."
 _DEAD_LINK = (
-    "Black hole: {router} forwards to {next_hop}, but nothing answers from there on; either the link from {router} "
-    "to {next_hop} drops BIER or {next_hop} is not running, which cuts off {bfers}."
+    "Black hole: {router} forwards to {next_hop}, but nothing answers from there on; either {router} or its link "
+    "to {next_hop} drops the copy, or {next_hop} is not running, which cuts off {bfers}."
 )
 _DEAD_ROUTER = (
     "Black hole: {router} receives the packet, but nothing answers at or beyond its neighbours {others}; "
     "either {router} does not forward or all those links are down, which cuts off {bfers}."
 )
-_LOST_IN_SILENCE = "Black hole: the packet passes {router}, which does not say where to, and never arrives at {bfers}."
+_LOST_IN_SILENCE = (
+    "Black hole: the packet passes {router}, which does not say where to, and nothing comes from {bfers}; "
+    "either it is lost beyond {router}, or it arrives and is not answered."
+)
+_TTL_TOO_LOW = "TTL too low: the flow's ttl runs out at {router}, short of {bfers}; raise it in the domain file."
 _ECMP_MEMBER = (
-    "Broken ECMP member: of the equal-cost next hops of {router}, {next_hop} is dead while another works; either the "
-    "link from {router} to {next_hop} drops BIER or {next_hop} is not running, so some entropies miss {bfers}."
+    "Broken ECMP member: of the equal-cost next hops of {router}, {next_hop} is dead while another works; either "
+    "{router} or its link to {next_hop} drops the copy, or {next_hop} is not running, so some entropies miss {bfers}."
 )
 _MUTE = "No reply: {router} forwards BIER but does not answer; its agent is stopped, refuses us, or has no way back."
 _WRONG_LABEL = (
@@ -105,7 +113,7 @@ def listed(names: Iterable[str]) -> str:
     return " and ".join([", ".join(shown[:-1]), shown[-1]]) if len(shown) > 1 else "".join(shown)
 
 
-def merged(faults: Iterable[Fault]) -> list[Fault]:
+def _merged(faults: Iterable[Fault]) -> list[Fault]:
     """One fault for each place, however many sets or paths ran into it."""
     faults = list(faults)
     dead_routers = {fault.router: fault for fault in faults if fault.sentence is _DEAD_ROUTER}
@@ -118,11 +126,14 @@ def merged(faults: Iterable[Fault]) -> list[Fault]:
     return list(places.values())
 
 
-def diagnose(trees: Sequence[Tree]) -> list[Fault]:
-    """The trees are those of one trace: what works in one set clears a link that seems dead in another."""
+def diagnose(trees: Sequence[Tree], ttl: int) -> list[Fault]:
+    """The trees are those of one trace: what works in one set clears a link that seems dead in another.
+
+    `ttl` is the one that the traced traffic starts with.
+    """
     hops = [hop for tree in trees for hop in tree.root.subtree()]
     working = {_link_to(hop) for hop in hops if hop.promise and hop.answered}
-    return merged(fault for tree in trees for fault in _Reader(tree, working).faults())
+    return _merged(fault for tree in trees for fault in _Reader(tree, working).faults(ttl))
 
 
 def _link_to(hop: Hop) -> tuple[object, ...]:
@@ -135,11 +146,14 @@ class _Reader:
         self._missing = tree.scope.targets & ~tree.reached & ~tree.alive
         self._doubled = tree.duplicated  # and not yet explained
 
-    def faults(self) -> Iterator[Fault]:
+    def faults(self, ttl: int) -> Iterator[Fault]:
         pending = [(self._tree.root, self._tree.scope.targets)]
         while pending:
             hop, bits = pending.pop()
             yield from self._at(hop, bits)
+            if hop.ttl == ttl:
+                beyond = bits & ~hop.own_bit & ~hop.looped & (self._tree.reached | self._tree.alive)
+                yield from self._fault(Kind.TTL_TOO_LOW, hop, None, beyond, _TTL_TOO_LOW)
             if hop.code != ReturnCode.SET_MISMATCH:
                 onward = bits & ~hop.looped
                 pending += [
@@ -200,9 +214,12 @@ class _Reader:
             for child in links:
                 yield from self._fault(Kind.BLACK_HOLE, hop, child, missing & child.bits, _DEAD_LINK)
         unseen = missing & union(child.bits for child in dead if not child.promise)
+        if hop.router and not hop.answered:  # others came out beyond this silent router, and these did not
+            unseen |= missing & ~union(below.bits for below in hop.subtree() if below.answered)
         mute = 0 if hop.answered else unseen & hop.own_bit
         yield from self._fault(Kind.NO_REPLY, hop, None, mute, _MUTE)
         yield from self._fault(Kind.BLACK_HOLE, hop, None, unseen & ~mute, _LOST_IN_SILENCE)
+        self._missing &= ~unseen
 
     def _fault(
         self, kind: Kind, at: Hop, to: Hop | None, bits: int, sentence: str, others: tuple[str, ...] = ()

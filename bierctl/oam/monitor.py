@@ -4,8 +4,12 @@ Every probe carries the flow's whole BitString, and a BOB header that asks the n
 BFERs in rotation. A BFER that leaves a probe unanswered becomes a suspect, and is asked in every
 probe until it answers or `multiplier` probes have gone unanswered. It is then down, and back in the
 rotation. The work for one probe follows the BFERs asked, not the BFERs watched.
+
+BFD has no sequence numbers, so a round trip is known only while one probe is in flight. After a loss,
+or on a path longer than the interval, a probe now and then has the Poll bit, and its Final is timed.
 """
 
+import math
 import random
 from collections import Counter
 from collections.abc import Iterable
@@ -18,7 +22,7 @@ from bierctl.oam.packets import InBand
 from bierctl.wire import bfd
 from bierctl.wire.bfd import BfdPacket, BfdState
 from bierctl.wire.bier import Proto
-from bierctl.wire.bitstring import BfrId, locate
+from bierctl.wire.bitstring import BfrId, BitString, locate
 
 _JITTER = 0.25
 _ADMIN_DOWN_INTERVAL = 1.0  # section 7.3.3
@@ -33,16 +37,18 @@ class State(StrEnum):
 @dataclass(slots=True, eq=False)
 class Session:
     bfr_id: BfrId
-    si: int
-    bit: int
     since: float
+    si: int = 0
+    bit: int = 0
     state: State = State.DOWN
     judged: bool = False  # False until the first answer or the first timeout
     transitions: int = 0
     asked: int = 0
     answered: int = 0
     unanswered: int = 0  # probes in a row
-    asked_at: float = float("-inf")
+    asked_at: float = -math.inf
+    in_flight: int = 0  # probes that may yet be answered
+    polled: tuple[float, int] | None = None  # when, and `asked` at that time
     min_interval: float = 0.0
     rtt: float | None = None
 
@@ -77,8 +83,8 @@ class Initiator:
         self, domain: Domain, router: Router, monitor: Monitor, interval: float, discriminator: int, now: float
     ) -> None:
         self.monitor, self.discriminator = monitor, discriminator
-        bsl = domain.sub_domains[monitor.treatment.sub_domain].bsl
-        self.sessions = {bfr_id: Session(bfr_id, *locate(bfr_id, bsl), since=now) for bfr_id in monitor.bfers}
+        self.sessions = {bfr_id: Session(bfr_id, since=now) for bfr_id in monitor.bfers}
+        self._sets: list[BitString] = []
         self.transitions: list[Transition] = []
         self.deadline = now
         self.probes = 0
@@ -87,17 +93,20 @@ class Initiator:
         self._cursor = 0
         self._asked: list[Session] = []
         self._final_owed = False
+        self._polled_at: dict[int, float] = {}  # by SI
         self._random = random.Random(discriminator)
         self.configure(domain, router, interval)
 
     def configure(self, domain: Domain, router: Router, interval: float) -> None:
-        """Takes on what a reload may change around an unchanged monitor: labels, code points, pacing."""
+        """Takes on what a reload may change around an unchanged monitor: BSL, labels, code points, pacing."""
         sub_domain = domain.sub_domains[self.monitor.treatment.sub_domain]
         self.interval, self._oam, self._ethertype = interval, domain.oam, sub_domain.ethertype
-        self._headers = {
-            bitstring.si: domain.header(router, bitstring, self.monitor.treatment, Proto.OAM)
-            for bitstring in sub_domain.split(self.monitor.bfers)
-        }
+        self._longest_flight = max(1.0, interval * self.monitor.multiplier)
+        if not self._sets or self._sets[0].bsl != sub_domain.bsl:
+            self._sets = sub_domain.split(self.monitor.bfers)
+            for session in self._rotation:
+                session.si, session.bit = locate(session.bfr_id, sub_domain.bsl)
+        self._headers = {each.si: domain.header(router, each, self.monitor.treatment, Proto.OAM) for each in self._sets}
 
     def probe(self, now: float) -> list[InBand]:
         suspects = self._judge(now)
@@ -106,32 +115,37 @@ class Initiator:
             chosen[self._rotation[self._cursor]] = None
             self._cursor = (self._cursor + 1) % len(self._rotation)
 
-        self._asked, bits = [], dict[int, int]()
+        self._asked, by_set = [], dict[int, list[Session]]()
         for session in chosen:
-            if now - session.asked_at >= session.min_interval:
+            if (pause := now - session.asked_at) >= session.min_interval:
                 session.asked += 1
                 session.unanswered += 1
+                session.in_flight = session.in_flight + 1 if pause < self._longest_flight else 1
                 session.asked_at = now
-                bits[session.si] = bits.get(session.si, 0) | session.bit
+                by_set.setdefault(session.si, []).append(session)
             if session.unanswered:
                 self._asked.append(session)
         self.deadline = now + self.interval * (1 - _JITTER * self._random.random())
-        self.probes += bool(bits)
+        self.probes += bool(by_set)
 
-        packets = [self._packet(si, asked) for si, asked in bits.items()]
+        packets = [self._packet(si, sessions, now) for si, sessions in by_set.items()]
         self._final_owed &= not packets
         return packets
 
     def receive(self, bfr_id: BfrId, reply: BfdPacket, now: float) -> float | None:
-        """Returns the round trip, if only one probe can have caused the reply: BFD has no sequence numbers."""
+        """Returns the round trip, if only one probe can have caused the reply."""
         session = self.sessions.get(bfr_id)
         if session is None or reply.flags & bfd.DEMAND or reply.my_discriminator != self._oam.discriminator:
             return None
         if reply.state not in (BfdState.UP, BfdState.ADMIN_DOWN):
             return None
         rtt = None
-        if session.unanswered == 1 and reply.state == BfdState.UP:
+        if reply.flags & bfd.FINAL and session.polled:
+            rtt = session.rtt = now - session.polled[0]
+            session.in_flight, session.polled = session.asked - session.polled[1] + 1, None
+        elif session.in_flight == 1 and reply.state == BfdState.UP:
             rtt = session.rtt = now - session.asked_at
+        session.in_flight -= session.in_flight > 0
         session.answered += session.answered < session.asked
         session.unanswered = 0
         session.min_interval = reply.required_min_rx / 1e6
@@ -162,11 +176,22 @@ class Initiator:
         session.transitions += session.state != state
         session.state, session.since, session.judged = state, now, True
 
-    def _packet(self, si: int, asked: int) -> InBand:
-        header = self._headers[si]
+    def _poll_or_final(self, si: int, sessions: list[Session], now: float) -> int:
+        if self._final_owed:
+            return bfd.FINAL
+        unclear = any(s.in_flight > s.unanswered and s.state == State.UP for s in sessions)
+        if not unclear or now < self._polled_at.get(si, -math.inf) + self._longest_flight:
+            return 0
+        self._polled_at[si] = now
+        for session in sessions:
+            session.polled = (now, session.asked)
+        return bfd.POLL
+
+    def _packet(self, si: int, sessions: list[Session], now: float) -> InBand:
+        header, asked = self._headers[si], sum(session.bit for session in sessions)
         control = BfdPacket(  # section 7.3.2
-            BfdState.UP if any(s.state == State.UP for s in self._asked if s.si == si) else BfdState.DOWN,
-            bfd.DEMAND | (bfd.FINAL if self._final_owed else 0),
+            BfdState.UP if any(session.state == State.UP for session in sessions) else BfdState.DOWN,
+            bfd.DEMAND | self._poll_or_final(si, sessions, now),
             self.monitor.multiplier,
             self.discriminator,
             self._oam.discriminator,

@@ -21,6 +21,8 @@ from bierctl.wire.echo import REACHED, ReturnCode
 _RANGE = 256
 _MOST_RANGES = 32
 _MOST_PATHS = 1024
+_SAMPLES = 32  # entropies that are sent past a silent router, to see where they come out
+_ANYONE = ("*", "")
 _ALL_ROUTERS = IPv4Address("224.0.0.2")
 
 # Each router with the interface that it is reached by, since parallel links are paths of their own.
@@ -30,9 +32,10 @@ Route: TypeAlias = tuple[tuple[str, str], ...]
 @dataclass
 class Path:
     route: Route
-    entropy: int | None  # None if no entropy was found that takes it
+    entropy: int | None  # None if it could not be tested
     ok: bool = False
     rtt: float | None = None
+    untested: str = ""  # why
 
     @property
     def routers(self) -> list[str]:
@@ -55,14 +58,16 @@ class Discovery:
         self._entered: set[Route] = set()
         self._untaken: set[Route] = set()
         self._base = 0
+        self._size = len(probing.request(0, 0, 0, bitstring, self._query(_Branch((), [0])).tlvs).packet)
 
     def check(self) -> None:
         sub_domain, mtu = self._probing.sub_domain, self._probing.forwarding.mtu
         if not sub_domain.mpls:
             raise BierctlError("multipath entropy data is defined only for MPLS; try single paths with --entropy N")
-        probe = self._query(_Branch((), [0]))
-        if (size := len(self._probing.request(0, 0, 0, probe.bitstring, probe.tlvs).packet)) > mtu:
-            raise BierctlError(f"--ecmp at BSL {sub_domain.bsl} needs an MTU of {size}, and a core port has {mtu}")
+        if self._size > mtu:
+            raise BierctlError(
+                f"--ecmp at BSL {sub_domain.bsl} needs an MTU of {self._size}, and a core port has {mtu}"
+            )
 
     def run(self) -> Script[list[Path]]:
         forwarding = self._probing.forwarding
@@ -78,7 +83,7 @@ class Discovery:
 
         complete = [path for path in self._paths.values() if path.ok]
         yield from together([self._verify(path) for path in complete])
-        paths = [*self._paths.values(), *(Path(route, None) for route in self._untaken)]
+        paths = [*self._paths.values(), *(Path(route, None, untested="no entropy takes it") for route in self._untaken)]
         return sorted(paths, key=lambda path: path.route)
 
     def _shares(self, route: Route, answers: list[tlv.Mapping]) -> Iterator[_Branch]:
@@ -89,7 +94,9 @@ class Discovery:
             entropies = [entropy for entropy in offered if self._base <= entropy < self._base + _RANGE]
             if (route[-1][0], name) == self._avoid:
                 continue
-            if onward not in self._entered and not entropies:
+            if 0 < mapping.mtu < self._size:
+                self._paths[onward] = Path(onward, None, untested=f"MTU below {self._size}")
+            elif onward not in self._entered and not entropies:
                 self._untaken.add(onward)
             elif entropies and (onward not in self._entered or self._leads_to_untaken(onward)):
                 self._entered.add(onward)
@@ -102,21 +109,26 @@ class Discovery:
     def _follow(self, branch: _Branch) -> Script[list[_Branch]]:
         """Asks the last router of a branch, and returns the branches that go on from it."""
         route, entropies = branch
+        if len(route) - 1 > self._max_ttl:
+            self._paths[route] = Path(route, None, untested="beyond -m")
+            return []
         path = Path(route, entropies[0])
         query = self._query(branch)
         yield [query]
         if not self._answer(query, route):
             query, ping = self._query(branch), self._ping(path)
-            yield [query, ping]
-            if not self._answer(query, route) and self._arrival(ping) and len(route) <= self._max_ttl:
-                return [_Branch((*route, ("*", "")), entropies[:1])]  # a silent router: follow one entropy past it
+            samples = {e: self._query(_Branch((*route, _ANYONE), [e])) for e in entropies[:_SAMPLES]}
+            yield [query, ping, *samples.values()]
+            onward = self._sampled_shares(route, samples)
+            if not self._answer(query, route) and (self._arrival(ping) or onward.keys() - {_ANYONE}):
+                return [_Branch((*route, step), share) for step, share in onward.items()]
 
         heard = self._answer(query, route)
         if heard and route[-1][0] not in self._probing.forwarding.domain.routers:
             path.route = route = (*route[:-1], (heard.router, route[-1][1]))
         path.ok = bool(heard and heard.code in REACHED and heard.own_bit == self._bit)
         goes_on = heard and heard.code in (ReturnCode.FORWARDED, ReturnCode.ONE_OF_BFERS) and not path.ok
-        if not heard or not goes_on or len(route) > self._max_ttl or heard.router in path.routers[:-1]:
+        if not heard or not goes_on or heard.router in path.routers[:-1]:
             self._paths.setdefault(route, path)
             return []
 
@@ -133,11 +145,20 @@ class Discovery:
             branches.append(_Branch(route, sorted(rest)))
         return branches
 
+    def _sampled_shares(self, route: Route, samples: dict[int, Probe]) -> dict[tuple[str, str], list[int]]:
+        """The next hops of a router that forwards and does not answer, as far as trying shows them."""
+        shares: dict[tuple[str, str], list[int]] = {}
+        for entropy, query in samples.items():
+            heard = self._answer(query, (*route, _ANYONE))
+            shares.setdefault((heard.router, str(heard.ingress)) if heard else _ANYONE, []).append(entropy)
+        return shares
+
     def _verify(self, path: Path) -> Script[None]:
         for _ in range(2):
             yield [ping := self._ping(path)]
             if heard := self._arrival(ping):
                 path.rtt = heard.rtt
+                path.ok = sum(each.own_bit == self._bit for each in ping.heard) == 1  # or it duplicates
                 return
         path.ok = False
 

@@ -103,7 +103,10 @@ class Ping:
         self.deadline = 0.0
         self.done = False
         self._count = options.count
-        if options.count and self._rotating and options.responders:  # count is per BFER, so all get their turns
+        self._short = 0  # the targets that still lack `count` replies
+        if options.count and options.deadline and probing.reply_mode != ReplyMode.NONE:
+            self._count, self._short = None, len(self._targets)  # as in iputils, it is then replies that count
+        elif options.count and self._rotating and options.responders:  # count is per BFER, so all get their turns
             self._count = -(-options.count * len(self._targets) // options.responders)
         self._size = self._checked_size()
 
@@ -121,7 +124,9 @@ class Ping:
         elif self._probing.reply_mode == ReplyMode.NONE:
             self.deadline = now
         else:
-            self.deadline = min(self._last_send + options.timeout, self._complete_at, stop_at)
+            self.deadline = min(
+                math.inf if self._short else self._last_send + options.timeout, self._complete_at, stop_at
+            )
         self.done = now >= self.deadline and (self._sent == self._count or self._next_send >= stop_at or now >= stop_at)
         return packets
 
@@ -145,7 +150,8 @@ class Ping:
             self.events.append(event | {"kind": "error", "meaning": meaning(reply.return_code)})
         elif bfr_id and (kind := self._credit(bfr_id, round_, reply, rtt)):
             self.events.append(event | {"kind": kind})
-            if not self._outstanding:  # linger a little: a duplicate takes about as long as the first copy
+            # Linger a little: a duplicate takes about as long as the first copy.
+            if not self._outstanding or (self._options.deadline and self._count and not self._short):
                 self._complete_at = min(self._complete_at, now + max(_LEAST_LINGER, self._slowest))
 
     def stop(self, now: float) -> None:
@@ -180,7 +186,7 @@ class Ping:
             }
             for bfr_id, target in self._targets.items()
         ]
-        expects_replies = self._probing.reply_mode != ReplyMode.NONE
+        answered = not self._short and all(target["received"] or not target["sent"] for target in targets)
         return self.describe() | {
             "targets": targets,
             "errors": [
@@ -189,7 +195,7 @@ class Ping:
             ],
             "rounds": self._sent,
             "time_ms": round((self._now - self._started) * 1000),
-            "ok": not expects_replies or all(target["received"] or not target["sent"] for target in targets),
+            "ok": answered or self._probing.reply_mode == ReplyMode.NONE,
         }
 
     def _credit(self, bfr_id: BfrId, round_: _Round, reply: Echo, rtt: float) -> str | None:
@@ -205,6 +211,9 @@ class Ping:
         self._slowest = max(self._slowest, rtt)
         target.return_code = reply.return_code
         target.rtt.add(rtt * 1000)
+        if self._short and target.rtt.count == self._options.count:
+            self._short -= 1
+            self._count = None if self._short else self._sent
         sent, received = decode_timestamp(reply.qtf, reply.sent), decode_timestamp(reply.rtf, reply.received)
         if sent is not None and received is not None:
             target.one_way.add((received - sent) / 1e6)
@@ -223,7 +232,7 @@ class Ping:
     def _send_round(self, clock: Clock) -> list[InBand]:
         asked = self._everyone
         if self._rotating and (turn := self._options.responders):
-            if self._options.count:
+            if self._options.count and not self._short:
                 turn = min(turn, self._options.count * len(self._targets) - self._sent * turn)
             chosen = [self._rotation[index] for index in range(turn)]
             self._rotation.rotate(-turn)

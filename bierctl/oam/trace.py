@@ -5,7 +5,7 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 from bierctl.errors import BierctlError
-from bierctl.oam.diagnosis import Fault, Kind, diagnose, merged
+from bierctl.oam.diagnosis import Fault, Kind, diagnose
 from bierctl.oam.multipath import Discovery, Path
 from bierctl.oam.probe import Probing, Scope
 from bierctl.oam.script import Script, ScriptRun, together
@@ -46,14 +46,15 @@ class _Trace:
     def run(self) -> Script[dict[str, Any]]:
         probing = self._probing
         trees = yield from together([self._walk(scope, probing.treatment.entropy) for scope in probing.scopes])
-        faults = diagnose(trees)
+        along_broken: list[Tree] = []
         paths: dict[BfrId, list[Path]] = {}
         if self._options.ecmp:
             others = [bfr_id for bfr_id, bfer in probing.bfers().items() if bfer is not probing.forwarding.router]
             found = yield from together([self.discovery(bfr_id).run() for bfr_id in others])
             paths = dict(zip(others, found, strict=True))
-            faults += yield from self._diagnose_paths(paths)
-        faults = yield from together([self._classify(fault, paths, i) for i, fault in enumerate(merged(faults))])
+            along_broken = yield from self._walk_broken(paths)
+        faults = diagnose([*trees, *along_broken], probing.treatment.ttl)
+        faults = yield from together([self._classify(fault, paths, i) for i, fault in enumerate(faults)])
         return self._report(trees, faults, paths)
 
     def discovery(self, bfr_id: BfrId, avoid: tuple[str, str] | None = None) -> Discovery:
@@ -66,7 +67,7 @@ class _Trace:
     def _walk(self, scope: Scope, entropy: int) -> Script[Tree]:
         return Walk(self._probing, scope, entropy, self._options.max_ttl, self._options.responders).run()
 
-    def _diagnose_paths(self, paths: dict[BfrId, list[Path]]) -> Script[list[Fault]]:
+    def _walk_broken(self, paths: dict[BfrId, list[Path]]) -> Script[list[Tree]]:
         """Traces along the broken paths, once for each BFER and link at which one ends."""
         broken = {
             (bfr_id, path.route[-2:]): self._walk(self._scope_of(bfr_id), path.entropy)
@@ -74,11 +75,12 @@ class _Trace:
             for path in found
             if not path.ok and path.entropy is not None
         }
-        trees = yield from together(list(broken.values())[: _MOST_FOLLOW_UPS * len(paths)])
-        return diagnose(trees)
+        return (yield from together(list(broken.values())[: _MOST_FOLLOW_UPS * len(paths)]))
 
     def _classify(self, fault: Fault, paths: dict[BfrId, list[Path]], index: int) -> Script[Fault]:
         """A dead link is a broken ECMP member if the same router reaches the same BFER over another."""
+        if all(any(path.ok for path in paths.get(bfr_id, ())) for bfr_id in fault.bfr_ids):
+            fault = fault.on_some_paths()
         if fault.kind != Kind.BLACK_HOLE or fault.next_hop is None:
             return fault
         found = paths.get(fault.bfr_ids[0])
@@ -115,7 +117,9 @@ class _Trace:
                 for bfr_id, p in listed
                 if p.entropy is not None
             ]
-            report["untested_paths"] = [{"bfr_id": i, "routers": p.routers} for i, p in listed if p.entropy is None]
+            report["untested_paths"] = [
+                {"bfr_id": i, "routers": p.routers, "reason": p.untested} for i, p in listed if p.entropy is None
+            ]
         all_paths_work = all(path.ok or path.entropy is None for _, path in listed)
         return report | {"ok": not faults and len(reached) == len(probing.bfers()) and all_paths_work}
 

@@ -16,6 +16,7 @@ from bierctl.wire import tlv
 from bierctl.wire.echo import REACHED, ReturnCode
 
 _MOST_HOPS = 20000  # for one set: a fault that multiplies copies must not multiply our work for ever
+_USUAL_MTU = 1500  # for a probe that goes further than any MTU is known
 _FORWARDS = (ReturnCode.ONE_OF_BFERS, ReturnCode.FORWARDED)
 
 
@@ -119,7 +120,7 @@ class Walk:
             tree.alive |= heard.own_bit & wanted if heard.code in REACHED else 0
             return tree.alive == wanted
 
-        probe = self._probe(255, wanted, self._probing.forwarding.mtu, enough)
+        probe = self._probe(255, wanted, min(self._probing.forwarding.mtu, _USUAL_MTU), enough)
         yield [probe]
         replies = Counter(heard.own_bit for heard in probe.heard if heard.code in REACHED)
         tree.duplicated = union(bit for bit, count in replies.items() if count > 1) & wanted

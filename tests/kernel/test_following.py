@@ -16,6 +16,10 @@ a = { prefix = "192.0.2.3", bfr-id = 3, addresses = ["10.0.2.2", "fd00:2::2", "f
 b = { prefix = "192.0.2.4", bfr-id = 4, addresses = ["10.0.3.2", "fd00:3::2", "fe80::1"], label-base = 3000 }
 x = { prefix = "198.51.100.77", bfr-id = 5 }
 y = { prefix = "2001:db8::77", bfr-id = 6 }
+transit = { prefix = "192.0.2.9", addresses = ["fe80::1"], label-base = 4000 }
+[flows]
+four = { group = "232.1.1.1", from = "us", to = "a" }
+six = { group = "ff3e::1", from = "us", to = "a" }
 """
 
 
@@ -29,8 +33,11 @@ def attached():
 def rig(attached):
     attached.router.ip("route flush proto boot", "nexthop flush")
     attached.router.run("ip", "-6", "route", "flush", "proto", "boot")
+    for bfr_id in (3, 4, 5, 6):
+        follows(attached, bfr_id)
     attached.route(pa="192.0.2.3", pb="192.0.2.4")
-    follows(attached, 5)
+    arrives(attached, 3, "pa", 2000)
+    arrives(attached, 4, "pb", 3000)
     return attached
 
 
@@ -87,6 +94,10 @@ def test_a_link_local_address_that_two_routers_have(rig):
     rig.peers.ip("address replace fe80::1/64 dev pb")
     rig.router.ip(*(f"route replace {prefix} via inet6 fe80::1 dev pb" for prefix in ("192.0.2.4", "198.51.100.77")))
     arrives(rig, 5, "pb", 3000)
+    rig.router.ip("route add 192.0.2.9 via inet6 fe80::1 dev pb")
+    eventually(lambda: "fe80::1 on pb could be any of several routers" in str(rig.router.ask("status")["warnings"]))
+    rig.router.ip("route del 192.0.2.4")
+    arrives(rig, 5, "pb", 4000)
 
 
 def test_an_unknown_next_hop_gets_the_default_label_and_a_warning(rig):
@@ -128,6 +139,50 @@ def test_routes_that_vanish_without_an_event(rig):
     rig.router.ip("address del 10.0.2.1/24 dev pa")
     follows(rig, 5, "b")
     rig.router.ip("address add 10.0.2.1/24 dev pa")
+
+
+def test_a_link_that_is_up_again_before_the_agent_looks(rig):
+    rig.router.ip("route add 198.51.100.77 via 10.0.2.2", "route add 198.51.100.0/24 via 10.0.3.2")
+    follows(rig, 5, "a")
+    pid = rig.router.signal_agent(signal.SIGSTOP)
+    try:
+        rig.router.run("sysctl", "-w", "net.ipv6.conf.pa.keep_addr_on_down=1")
+        rig.router.ip("link set pa down", "link set pa up")
+    finally:
+        os.kill(pid, signal.SIGCONT)
+    follows(rig, 5, "b")
+
+
+@pytest.mark.parametrize("command", ["link set bier0 down", "route del 232.1.1.1"])
+def test_the_groups_stay_routed_to_bier0(rig, command):
+    rig.router.ip(command)
+    eventually(lambda: rig.router.ip("route show table all proto 179").count("dev bier0") == 2)
+
+
+def test_a_tc_filter_that_someone_removed_is_put_back(rig):
+    for words in ("filter del dev in ingress", "qdisc del dev in clsact"):
+        rig.router.run("tc", *words.split())
+        eventually(lambda: "bierctl_tc_core" in rig.router.run("tc", "filter", "show", "dev", "in", "ingress").stdout)
+
+
+def test_a_set_of_ports_is_not_confused_with_an_earlier_one(rig):
+    def both_get_their_copy_in_xdp():
+        risen = rig.expect("in", rig.inbound("in", bier(16000, [3, 4])), copies)
+        return "forwarded_by.xdp" in risen
+
+    copies = [(p, rig.outbound(p, bier(base, [bit], ttl=63))) for p, base, bit in (("pa", 2000, 3), ("pb", 3000, 4))]
+    eventually(both_get_their_copy_in_xdp)
+    rig.router.ip("route del 192.0.2.4")
+    follows(rig, 4)
+    for n in range(10, 74):  # so many other neighbours come and go that b's number is given to one of them
+        rig.router.ip(f"neigh replace 10.0.1.{n} lladdr {rig.peer_mac('in')} dev in")
+        rig.router.ip(f"route replace 198.51.100.77 via 10.0.1.{n}")
+        follows(rig, 5, f"10.0.1.{n}")
+        others = [copies[0], ("in", rig.outbound("in", bier(16000, [5], ttl=63)))]
+        rig.expect("in", rig.inbound("in", bier(16000, [3, 5])), others)
+    rig.route(pb="192.0.2.4")
+    arrives(rig, 4, "pb", 3000)
+    eventually(both_get_their_copy_in_xdp)
 
 
 def test_a_peer_that_stops_taking_xdp_frames(rig):

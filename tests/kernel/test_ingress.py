@@ -1,5 +1,7 @@
 """The BFIR: which multicast gets which header."""
 
+import os
+import re
 import socket
 
 import pytest
@@ -24,6 +26,7 @@ plain = { group = "232.1.1.2", from = "us", to = ["a"], entropy = 14, sub-domain
 home = { group = "232.1.1.3", from = "us", to = ["us", "a"], entropy = 15 }
 elsewhere = { group = "232.1.1.4", from = "a", to = ["b"] }
 """
+KERNEL = tuple(map(int, re.findall(r"\d+", os.uname().release)[:2]))
 SENDER = "02:00:00:00:77:77"
 
 
@@ -122,9 +125,10 @@ def test_checksum_and_segmentation_offload_are_finished(rig, where):
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, port.encode())
         sock.bind((source, 5000))
         sock.sendto(b"a" * 100, ("232.1.1.2", 5000))
-        sock.setsockopt(socket.SOL_UDP, 103, 1000)  # UDP_SEGMENT
-        sock.sendto(b"b" * 1000 + b"c" * 1000 + b"d" * 10, ("232.1.1.2", 5000))
-    expected = [
-        udp_packet(source, "232.1.1.2", data)[20:] for data in (b"a" * 100, b"b" * 1000, b"c" * 1000, b"d" * 10)
-    ]
-    assert sorted(frame[14 + 20 + 20 :] for _, frame in rig.collect(4)) == sorted(expected)
+        sent, segments = [b"a" * 100], [b"b" * 1000, b"c" * 1000, b"d" * 10]
+        if where == "peers" or KERNEL >= (6, 11):  # before, UDP_SEGMENT gives EIO on a port without checksum offload
+            sock.setsockopt(socket.SOL_UDP, 103, 1000)
+            sock.sendto(b"".join(segments), ("232.1.1.2", 5000))
+            sent += segments
+    expected = [udp_packet(source, "232.1.1.2", data)[20:] for data in sent]
+    assert sorted(frame[14 + 20 + 20 :] for _, frame in rig.collect(len(sent))) == sorted(expected)

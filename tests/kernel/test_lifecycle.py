@@ -148,6 +148,38 @@ def test_a_failed_attach_rolls_back(net):
     assert net.a.ports() == ports and "xdp" not in net.a.link("eth2") and "clsact" not in net.a.link("eth1")["qdisc"]
     assert "eth1: generic XDP (native XDP was refused" in net.a.bierctl("attach", "eth1").stdout
 
+    net.a.signal_agent(signal.SIGKILL)
+    net.config.write_text(WITH_EDGE)
+    net.a.bierctl("attach", "eth1", "--mode", "native", status=2)
+    assert [net.a.link(f"eth{n}").get("xdp", {}).get("mode") for n in range(3)] == [1, 2, None]  # native, generic
+    net.a.attach_foreign_xdp("eth0")
+    assert "someone_elses" in net.a.bierctl("attach", "eth1").stdout
+
+
+def test_an_interrupted_first_attach_leaves_nothing_behind(net):
+    net.b.ip("address flush dev eth0")
+    bare = footprint(net.a)
+    with net.a.background(*BIERCTL, "attach", "eth0", stderr=DEVNULL) as attach:
+        eventually(lambda: "bier0" in net.a.ip("link show"))  # it then waits for eth0's neighbour, which is away
+        attach.send_signal(signal.SIGINT)
+        assert attach.wait() != 0
+    assert footprint(net.a) == bare
+
+
+def test_a_restart_keeps_the_file_of_the_last_reload_and_detach_ends_an_agent_that_hangs(net):
+    net.a.bierctl("attach", "eth0")
+    (other := net.directory / "other.toml").write_text(SIX_LINES)
+    net.a.bierctl("reload", "--config", other)
+    net.a.signal_agent(signal.SIGTERM)
+    net.a.env = {}
+    assert net.a.json("attach", "eth0")["agent"]["config"] == str(other)
+
+    pid = net.a.signal_agent(signal.SIGSTOP)
+    with net.a.background(*BIERCTL, "attach", "eth1", stdout=DEVNULL, stderr=DEVNULL):
+        eventually(lambda: re.search(r"LISTEN +2 .*agent.sock", net.a.run("ss", "-Hlx").stdout))
+        net.a.bierctl("detach", timeout=60)
+    assert not is_running(pid) and "xdp" not in net.a.link("eth1")
+
 
 def test_a_bad_reload_changes_nothing(net):
     for node in (net.a, net.b):

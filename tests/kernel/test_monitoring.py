@@ -28,7 +28,7 @@ def test_a_black_hole_takes_down_those_behind_it_and_is_named(builtin):
         event = builtin["ams"].json("monitor", "tv1", status=1)["monitors"][0]["events"][-1]
         assert (event["name"], event["state"]) == ("lis", "down")
         assert [event["diagnosis"][key] for key in ("kind", "router", "next_hop")] == ["black-hole", "mad", "lis"]
-        assert "the link from mad to lis" in builtin["ams"].bierctl("monitor", status=1).stdout
+        assert "mad or its link to lis" in builtin["ams"].bierctl("monitor", status=1).stdout
         assert 'bier_sbfd_up{bfer="lis",monitor="tv1"} 0.0' in builtin["ams"].http("/metrics")[1]
         assert "\nprobe_success 0.0" in builtin["ams"].http("/probe?flow=tv1")[1]
     becomes(builtin)

@@ -179,6 +179,8 @@ SECOND = "\n[[sub-domains]]\nid = 1\nlabel-base = {}\n"
         ("[routers.fra]", '[routers."f\\u001b[2Ja"]', "routers.'f\\x1b[2Ja': a name is 1 to 128 printable characters"),
         ("[routers.fra]", "[routers.AMS]", "routers.AMS: differs from 'ams' only in letter case"),
         ("127.0.0.1:9811", "example:9811", "agent.metrics: must look like"),
+        ('"127.0.0.1:9811"', "0x" + "f" * 5000, "agent.metrics: must look like"),
+        ("192.0.2.1", "255.255.255.255", "routers.ams.prefix: 255.255.255.255 is not routable"),
         ("version = 1", "version = 2", "version: this bierctl reads version 1, not 2"),
         (
             '"mpls"',
@@ -196,6 +198,17 @@ def test_bfr_id_beyond_the_last_set():
     text = CLEAN.replace("bsl = 256", "bsl = 64")
     assert parse_domain(text.replace("= 300", "= 16384").encode()).sub_domains[0].sets == 256
     assert "routers.fra.bfr-id: 16385 is beyond SI 255" in errors(text.replace("= 300", "= 16385"))[0]
+
+
+def test_a_bare_number_is_a_bfr_id_and_a_quoted_one_may_be_a_name():
+    text = CLEAN + '\n[routers.300]\nprefix = "192.0.2.9"\nbfr-id = 9'
+    bfers = [parse_domain(text.replace('["fra"]', to).encode()).flows["tv1"].bfers for to in ("300", '"300"')]
+    assert bfers == [(300,), (9,)]
+
+
+def test_a_monitor_that_allow_from_shuts_out_is_pointed_out():
+    _, warnings = meaning(CLEAN.replace('allow-from = ["ams"]', 'allow-from = ["fra"]'))
+    assert list(warnings) == ["monitor tv1 will get no replies, as ams is not in allow-from"]
 
 
 def test_all_errors_come_at_once():

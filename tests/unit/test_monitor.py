@@ -28,7 +28,7 @@ class World:
         monitor = Monitor("m", "r4097", tuple(bfers), Treatment(0, entropy=9, tc=2), 50, MULTIPLIER, responders)
         self.initiator = Initiator(domain(), domain().routers["r4097"], monitor, INTERVAL, MINE, 0.0)
         self.answer = lambda bfr_id: (0.001, 0xC0, 1000)  # delay, octet 1, Required Min RX; or None
-        self.now, self.probes, self.changes = 0.0, [], []
+        self.now, self.probes, self.changes, self.round_trips = 0.0, [], [], []
         self._replies, self._order = [], count()
 
     def run(self, seconds):
@@ -37,7 +37,8 @@ class World:
             self.now = due
             if due < self.initiator.deadline:
                 _, _, bfr_id, message = heapq.heappop(self._replies)
-                self.initiator.receive(bfr_id, decode_bfd(message), due)
+                if rtt := self.initiator.receive(bfr_id, decode_bfd(message), due):
+                    self.round_trips.append(round(rtt, 6))
             else:
                 self._probe()
             self.changes += [(due, each.bfr_id, each.after.value) for each in self.initiator.transitions]
@@ -59,12 +60,14 @@ class World:
         for _, packet in self.initiator.probe(self.now):
             si, bits = (int.from_bytes(packet[:3]) >> 4) - 16000, int.from_bytes(packet[12:44])
             bits &= int.from_bytes(packet[56:88]) if packet[9] & 0x3F == 62 else -1
+            first = len(asked)
             asked += [si * 256 + i + 1 for i, digit in enumerate(f"{bits:b}"[::-1]) if digit == "1"]
+            final = 0x10 if packet[-23] & 0x20 else 0
+            for bfr_id in asked[first:]:
+                if how := self.answer(bfr_id):
+                    message = sbfd(how[1] | final, mine=0x42494552, yours=MINE, rx=how[2])
+                    heapq.heappush(self._replies, (self.now + how[0], next(self._order), bfr_id, message))
         self.probes.append((self.now, asked))
-        for bfr_id in asked:
-            if how := self.answer(bfr_id):
-                message = sbfd(how[1], mine=0x42494552, yours=MINE, rx=how[2])
-                heapq.heappush(self._replies, (self.now + how[0], next(self._order), bfr_id, message))
 
 
 def test_the_disclosures_example():
@@ -177,6 +180,28 @@ def test_poll_is_answered_with_final():
     initiator.probe(0)
     assert initiator.receive(1, decode_bfd(sbfd(0xE0, mine=0x42494552)), 0.25) == 0.25
     assert [initiator.probe(at)[0].packet[53] for at in (1, 2)] == [0xD2, 0xC2]
+
+
+@pytest.mark.parametrize("loss", [0, 0.1])
+@pytest.mark.parametrize("rtt", [0.004, 0.045, 0.06, 0.09])
+def test_a_round_trip_is_never_taken_from_the_wrong_probe(rtt, loss):
+    world, rng = World([1, 2], None), random.Random(3)
+    world.answer = lambda _: rng.random() >= loss and (rtt, 0xC0, 1000)
+    world.run(10)
+    measured = len(world.round_trips)
+    world.run(10)
+    assert set(world.round_trips) == {rtt} and len(world.round_trips) > measured + 10
+
+
+def test_a_new_bsl_moves_the_sessions_to_their_new_sets():
+    def with_bsl(bsl):
+        routers = 'a = { prefix = "10.0.0.1", bfr-id = 1 }\nb = { prefix = "10.0.0.2", bfr-id = 70 }'
+        domain = parse_domain(f"[[sub-domains]]\nbsl = {bsl}\n[routers]\n{routers}".encode())
+        return domain, domain.routers["a"]
+
+    initiator = Initiator(*with_bsl(256), Monitor("m", "a", (70,), Treatment(0)), INTERVAL, MINE, 0)
+    initiator.configure(*with_bsl(64), INTERVAL)
+    assert [probe.packet for probe in initiator.probe(0)] == [bier(16001, [6], bsl=64, ttl=255, proto=5) + sbfd(0x42)]
 
 
 def test_monitors_together_stay_within_the_rate_limit():

@@ -126,7 +126,9 @@ def test_an_error_reply_is_not_an_answer():
         ({"count": 3}, False, ReplyMode.UDP, 3, 2.004),
         ({"count": 3, "timeout": 5}, True, ReplyMode.UDP, 3, 7),
         ({"deadline": 2.5}, True, ReplyMode.UDP, 3, 2.5),
-        ({"count": 9, "deadline": 1, "interval": 0.4}, False, ReplyMode.BIER, 3, 0.804),
+        ({"deadline": 1, "interval": 0.4}, False, ReplyMode.BIER, 3, 0.804),
+        ({"count": 2, "deadline": 9}, False, ReplyMode.UDP, 2, 1.004),
+        ({"count": 1, "deadline": 4.5}, True, ReplyMode.UDP, 5, 4.5),
         ({"count": 2}, False, ReplyMode.NONE, 2, 1),
     ],
 )
@@ -136,6 +138,14 @@ def test_when_a_ping_ends(options, broken, mode, rounds, seconds):
     sim.drive(ping := Ping(replace(aim(sim.start()), reply_mode=mode), PingOptions(**options), 7))
     assert (ping.report()["rounds"], ping.report()["ok"]) == (rounds, not broken)
     assert sim.now - 100 == pytest.approx(seconds)
+
+
+@pytest.mark.parametrize(("deadline", "rounds", "received", "ok"), [(9, 5, 2, True), (3.5, 4, 1, False)])
+def test_with_a_deadline_count_means_replies(deadline, rounds, received, ok):
+    sim = Sim("a-b a-c", {"a": 1, "b": 2, "c": 3})
+    sim.lose_reply = lambda name, _: name == "b" and sim.now < 103
+    sim.drive(ping := Ping(aim(sim.start()), PingOptions(count=2, deadline=deadline), 7))
+    assert (ping.report()["rounds"], row(ping, "b")["received"], ping.report()["ok"]) == (rounds, received, ok)
 
 
 @pytest.mark.parametrize(

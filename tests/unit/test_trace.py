@@ -123,7 +123,7 @@ def test_sentences_name_the_place_and_both_candidates():
     sim = tree()
     sim.cut("t", "b")
     assert [fault["message"] for fault in sim.trace()["faults"]] == [
-        "Black hole: t forwards to b, but nothing answers from there on; either the link from t to b drops BIER or "
+        "Black hole: t forwards to b, but nothing answers from there on; either t or its link to b drops the copy, or "
         "b is not running, which cuts off b and c."
     ]
 
@@ -275,6 +275,60 @@ def test_ecmp_past_a_silent_router():
     result = sim.trace(ecmp=True)
     assert ["".join(path["routers"]) for path in result["paths"]] == ["abdeg", "abdfg", "acdeg", "acdfg"]
     assert result["ok"]
+
+
+@pytest.mark.parametrize("dead", [None, "e", "f"])
+def test_ecmp_at_a_silent_router(dead):
+    sim = Sim("a-d d-e d-f e-g f-g", {"a": 1, "g": 2})
+    sim.silent = {"d"}
+    sim.cut(dead, "g")
+    result = sim.trace(ecmp=True)
+    assert all(sim.path("g", path["entropy"]) == path["routers"] for path in result["paths"])
+    assert {path["routers"][2]: path["ok"] for path in result["paths"]} == {"e": dead != "e", "f": dead != "f"}
+    assert [fault["message"].endswith("so some entropies miss g.") for fault in result["faults"]] == [True] * bool(dead)
+
+
+@pytest.mark.parametrize("member", "bc")
+def test_ecmp_finds_a_member_that_duplicates(member):
+    sim = Sim("a-b a-c b-d c-d", {"a": 1, "d": 2})
+    sim.tamper = lambda router, copies: copies * (1 + (router == member))
+    assert faults(sim.trace(ecmp=True)) == [("duplicate", member, "d", [2])]
+
+
+def test_ecmp_calls_a_wrong_mask_nothing_else():
+    sim = tree()
+    sim.tamper = lambda router, copies: [(to, bits & ~(0b100 * (router == "t")), 0) for to, bits, _ in copies]
+    assert faults(sim.trace(ecmp=True)) == [("wrong-mask", "t", "b", [3])]
+
+
+@pytest.mark.parametrize(
+    ("settings", "max_ttl", "reason"),
+    [({}, 1, "beyond -m"), ({"bsl": 4096, "mtu": 9000, "mtus": {"b-c": 1500}}, 30, "MTU below 1660")],
+)
+def test_a_path_that_cannot_be_tested_is_not_called_broken(settings, max_ttl, reason):
+    result = Sim("a-b b-c", {"a": 1, "c": 2}, **settings).trace(ecmp=True, max_ttl=max_ttl)
+    assert (result["paths"], result["faults"]) == ([], [])
+    assert result["untested_paths"] == [{"bfr_id": 2, "routers": ["a", "b", "c"], "reason": reason}]
+
+
+def test_a_duplicate_beyond_a_link_that_is_narrower_than_the_first():
+    sim = Sim("a-b b-c", {"a": 1, "c": 2}, bsl=4096, mtu=9000, mtus={"b-c": 1500})
+    sim.tamper = lambda router, copies: copies * (1 + (router == "b"))
+    assert faults(sim.trace()) == [("duplicate", "b", "c", [2])]
+
+
+def test_a_mute_bfer_behind_a_silent_router():
+    sim = tree()
+    sim.silent = {"t", "b"}
+    assert faults(sim.trace()) == [("black-hole", "t", None, [2])]
+
+
+@pytest.mark.parametrize(
+    ("ttl", "expected"), [(1, [("ttl-too-low", "b", None, [3, 4])]), (2, [("ttl-too-low", "c", None, [4])]), (3, [])]
+)
+def test_a_flow_whose_ttl_is_too_low(ttl, expected):
+    flow = f'[flows.tv]\ngroup = "232.1.1.1"\nfrom = "a"\nto = "all"\nttl = {ttl}'
+    assert faults(Sim("a-b b-c c-d", {"a": 1, "b": 2, "c": 3, "d": 4}, extra=flow).trace(flow="tv")) == expected
 
 
 def test_ecmp_needs_mpls():
