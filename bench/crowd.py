@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 from bench import tools
-from bench.tools import AGENT_CPU, Spread, bfers, prefix_of, table
+from bench.tools import AGENT_CPU, Load, Spread, bfers, prefix_of, table
 from bierctl.wire.bitstring import positions
 from tests.support.frames import bier, echo, sbfd, tlv, udp_packet
 from tests.support.net import drain
@@ -43,7 +43,7 @@ def measure() -> Iterator[str]:
             ["resident at the start, MB", f"{started:.0f}"],
             ["after 30,000 replies and 6 scrapes, MB", f"{sizes[0]:.0f}"],
             ["after as many again, MB", f"{sizes[1]:.0f}"],
-            ["after the monitors and their 15 reloads, MB", f"{tools.resident_megabytes(pid):.0f}"],
+            ["after the monitors and their 14 reloads, MB", f"{tools.resident_megabytes(pid):.0f}"],
             ["wake-ups in 3 idle seconds", wake_ups],
         ]
         yield table("The agent in a domain of 4,096", ["", ""], rows)
@@ -63,7 +63,7 @@ def _burst(rig: Rig, mode: str) -> tuple[int, str]:
             _from(rig, n, reply) if mode == "udp" else rig.inbound("in", bier(16016, [1], proto=5, bfir=0) + reply)
             for n, reply in replies.items()
         ]
-        nanoseconds = tools.send(rig.peers, "flood", "in", frames, len(frames))
+        [nanoseconds] = tools.race(rig.peers, [Load("in", frames)], [(0, len(frames))])
         return sum(target["received"] for target in result.result()["targets"]), f"{nanoseconds / 1e6:.1f}"
 
 

@@ -1,18 +1,19 @@
 """The cost of forwarding a packet, against bare XDP programs and a Linux bridge.
 
 The sender, the router and the sinks all run on one CPU, each packet to its end before the next
-starts, so the time per packet is the whole cost. Every round runs every case once, in a new order.
+starts, so the time per packet is the whole cost. Runs last about a millisecond, and many rounds are made.
 """
 
 import random
 import socket
 import struct
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 
 from bench import tools
-from bench.tools import Spread, bfers, prefix_of, table
+from bench.tools import Load, Spread, bfers, prefix_of, table
 from bierctl.kernel.bpf import Map, MapType, Program, u32
 from bierctl.kernel.compiler import ProgramKind, compile_programs
 from bierctl.kernel.maps import create_devmap
@@ -20,8 +21,9 @@ from tests.support.frames import MPLS, bier, ethernet, udp_packet
 from tests.support.net import ROOT, Network, Node, eventually
 
 FAN_OUTS, PAYLOADS, BSLS = (1, 2, 4, 16), (64, 1400), (64, 128, 256, 512, 1024, 2048, 4096)
-ROUNDS, COPIES_PER_RUN = 21, 40000
+ROUNDS, COPIES_PER_RUN = 100, 640
 MAC, PEER_MAC = "02:00:00:00:00:01", "02:00:00:00:00:02"
+Key = tuple[object, ...]
 
 
 @dataclass(eq=False)
@@ -29,7 +31,15 @@ class Case:
     port: str
     frames: list[bytes]
     arrivals: list[list[str]]  # the sinks that each frame must reach
-    nanoseconds: list[float] = field(default_factory=list)
+    size: int = 64  # of the payload
+    fan_out: int = field(init=False)
+    packets: int = field(init=False)
+    warm_up: int = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.fan_out = len(self.arrivals[0])
+        self.packets = max(len(self.frames), COPIES_PER_RUN // max(1, self.fan_out))
+        self.warm_up = len(self.frames) if len(self.frames) > 1 else self.packets // 4
 
 
 class Bed(Network):
@@ -46,6 +56,7 @@ class Bed(Network):
             (ROOT / "bench/bare.c").read_text(), names, header, [m.fd for m in maps.values()]
         )
         self.sinks: dict[str, int] = {}
+        self.routers: list[Node] = []
 
     def machine(self, name: str, inputs: Sequence[str], outputs: Sequence[str]) -> Node:
         node = self.node(name)
@@ -77,17 +88,24 @@ class Bed(Network):
             ),
         )
         node.bierctl("attach", name, *ports)
+        self.routers.append(node)
         return node
 
     def counts(self) -> Counter[str]:
         return Counter({port: struct.unpack("Q", self.arrived.get(u32(i)) or b"")[0] for port, i in self.sinks.items()})
 
-    def run(self, case: Case) -> float:
-        repeats = max(1, COPIES_PER_RUN // sum(max(1, len(each)) for each in case.arrivals))
-        expected = self.counts() + Counter([port for ports in case.arrivals for port in ports] * repeats)
-        elapsed = tools.send(self.outside, "flood", case.port, case.frames, repeats * len(case.frames))
-        eventually(lambda: +self.counts() == expected, 2)
-        return elapsed / repeats / len(case.frames)
+    def race(self, cases: Sequence[Case]) -> list[float]:
+        """Runs the cases in turn, each after an untimed run that warms the caches. Returns nanoseconds per packet."""
+        times_run = Counter(cases)
+        index = {case: n for n, case in enumerate(times_run)}
+        expected = self.counts()
+        for case, times in times_run.items():
+            for port, copies in Counter(chain(*case.arrivals)).items():
+                expected[port] += copies * times * (case.warm_up + case.packets) // len(case.frames)
+        runs = [(index[case], packets) for case in cases for packets in (case.warm_up, case.packets)]
+        times = tools.race(self.outside, [Load(case.port, case.frames) for case in index], runs)
+        eventually(lambda: self.counts() == expected, 2)
+        return [each / case.packets for case, each in zip(cases, times[1::2], strict=True)]
 
 
 def payload(size: int) -> bytes:
@@ -99,7 +117,7 @@ def frame(bits: Sequence[int], size: int = 64, bsl: int = 256) -> bytes:
 
 
 def through(port: str, router: str, fan_out: int, size: int = 64, bsl: int = 256) -> Case:
-    return Case(port, [frame(range(2, 2 + fan_out), size, bsl)], [[f"{router}{n}" for n in range(fan_out)]])
+    return Case(port, [frame(range(2, 2 + fan_out), size, bsl)], [[f"{router}{n}" for n in range(fan_out)]], size)
 
 
 def mix(port: str, fan_out: int) -> Case:
@@ -112,7 +130,7 @@ def mix(port: str, fan_out: int) -> Case:
     return Case(port, [frame(bits) for bits in chosen], [[f"r{n}" for n in each] for each in chosen.values()])
 
 
-def cases_of(bed: Bed) -> tuple[Node, dict[tuple[object, ...], Case]]:
+def cases_of(bed: Bed) -> tuple[Node, dict[Key, Case]]:
     flow = '[flows.f]\ngroup = "232.1.1.1"\nfrom = "us"\nto = ["2-5"]\n'
     router = bed.router("r", 16, 256, ["generic", "drop", *(f"to_{n}" for n in FAN_OUTS)], flow)
     router.bierctl("attach", "generic", "--mode", "generic")
@@ -123,7 +141,7 @@ def cases_of(bed: Bed) -> tuple[Node, dict[tuple[object, ...], Case]]:
             for n in range(fan_out):
                 devmap.put(u32(n), struct.pack("Ii", socket.if_nametoindex(f"r{n}"), 0))
 
-    cases: dict[tuple[object, ...], Case] = {}
+    cases: dict[Key, Case] = {}
     for fan_out in FAN_OUTS:
         ports = [f"b{fan_out}-{n}" for n in range(fan_out)]
         bridge = bed.machine("bridge", [f"b{fan_out}"], ports)
@@ -139,10 +157,10 @@ def cases_of(bed: Bed) -> tuple[Node, dict[tuple[object, ...], Case]]:
             cases["bare", fan_out, size] = through(f"to_{fan_out}", "r", fan_out, size)
             cases["tc", fan_out, size] = through("generic", "r", fan_out, size)
             flooded = b"\x02\0\0\0\0\x99" + frame([2], size)[6:]
-            cases["bridge", fan_out, size] = Case(f"b{fan_out}", [flooded], [ports])
+            cases["bridge", fan_out, size] = Case(f"b{fan_out}", [flooded], [ports], size)
         cases["mix", fan_out] = mix("r", fan_out)
     for size in PAYLOADS:
-        cases["drop", size] = Case("drop", [frame([2], size)], [[]])
+        cases["drop", size] = Case("drop", [frame([2], size)], [[]], size)
 
     multicast = ethernet("01:00:5e:01:01:01", PEER_MAC, 0x0800, payload(64))
     cases["ingress",] = Case("r-edge", [multicast], [[f"r{n}" for n in range(4)]])
@@ -156,63 +174,59 @@ def cases_of(bed: Bed) -> tuple[Node, dict[tuple[object, ...], Case]]:
     return router, cases
 
 
-def measure() -> Iterator[str | dict[tuple[object, ...], Spread]]:
+def measure() -> Iterator[str | dict[Key, Spread]]:
     with Bed() as bed:
         bed.build()
         router, cases = cases_of(bed)
 
         def all_native() -> bool:  # a new set of ports takes the tc path until the agent has made its devmap
-            before = router.counters()["forwarded_by"]["tc"]
-            for key, case in cases.items():
-                if key[0] in ("ours", "mix", "ingress", "egress", "wide"):
-                    bed.run(case)
-            return router.counters()["forwarded_by"]["tc"] == before
+            before = [each.counters()["forwarded_by"]["tc"] for each in bed.routers]
+            bed.race([case for key, case in cases.items() if key[0] != "tc"])
+            return [each.counters()["forwarded_by"]["tc"] for each in bed.routers] == before
 
         eventually(all_native, 60)
-        order = list(cases.values())
-        for round_ in range(ROUNDS):
-            random.Random(round_).shuffle(order)
-            for case in order:
-                case.nanoseconds.append(bed.run(case))
+        # The machine's speed drifts, so a case is compared only with the yardsticks that ran right beside it.
+        rng, order = random.Random(0), []
+        for _ in range(ROUNDS):
+            for key, case in cases.items():
+                if key[0] != "drop":
+                    heat = {"drop": cases["drop", case.size], "case": case}
+                    if key[0] not in ("bare", "tc", "bridge", "egress") and case.fan_out in FAN_OUTS:
+                        heat["bare"] = cases["bare", case.fan_out, case.size]
+                    order += [(key, role, heat[role]) for role in rng.sample(list(heat), len(heat))]
+        times: dict[tuple[Key, str], list[float]] = defaultdict(list)
+        for (key, role, _), nanoseconds in zip(order, bed.race([case for *_, case in order]), strict=True):
+            times[key, role].append(nanoseconds)
         program_times = _test_runs(router, bed.programs["pass"])
 
-    def costs(*key: object, size: int = 64) -> list[float]:
-        return [
-            each - floor for each, floor in zip(cases[key].nanoseconds, cases["drop", size].nanoseconds, strict=True)
-        ]
+    def costs(key: Key, role: str) -> list[float]:
+        return [(each - floor) / 1000 for each, floor in zip(times[key, role], times[key, "drop"], strict=True)]
 
-    def cost(*key: object, size: int = 64) -> Spread:
-        return Spread.of(each / 1000 for each in costs(*key, size=size))
+    def cost(*key: object) -> Spread:
+        return Spread.of(costs(key, "case"))
 
-    def ratio(fan_out: int, *key: object, size: int = 64) -> Spread:
-        pairs = zip(costs("bare", fan_out, size, size=size), costs(*key, size=size), strict=True)
-        return Spread.of(bare / ours for bare, ours in pairs)
+    def ratio(*key: object) -> str:
+        if (key, "bare") not in times:
+            return ""
+        return f"{Spread.of(a / b for a, b in zip(costs(key, 'bare'), costs(key, 'case'), strict=True)):.2f}"
 
     grid = [(fan_out, size) for size in PAYLOADS for fan_out in FAN_OUTS]
     kinds = ("bare", "ours", "tc", "bridge")
-    yield {(kind, n, size): cost(kind, n, size, size=size) for n, size in grid for kind in kinds}
+    yield {(kind, *cell): cost(kind, *cell) for cell in grid for kind in kinds}
     yield table(
         "Forwarding at BSL 256 with 16 neighbours",
-        ["payload", "fan-out", "bierctl / limit", "limit, µs", "bierctl, µs", "tc path, µs", "Linux bridge, µs"],
-        [
-            [
-                size,
-                n,
-                f"**{ratio(n, 'ours', n, size, size=size):.2f}**",
-                *(f"{cost(k, n, size, size=size):.2f}" for k in kinds),
-            ]
-            for n, size in grid
-        ],
+        ["payload", "fan-out", "share of the limit", "limit, µs", "bierctl, µs", "tc path, µs", "Linux bridge, µs"],
+        [[size, n, f"**{ratio('ours', n, size)}**", *(f"{cost(k, n, size):.2f}" for k in kinds)] for n, size in grid],
     )
-    others = [(f"a mix of 1,000 BitStrings, fan-out {n}", n, ("mix", n)) for n in FAN_OUTS]
-    others += [(f"64 neighbours, fan-out {n}", n, ("wide", n)) for n in (1, 4, 64)]
-    others += [(f"BSL {bsl}, fan-out 4", 4, ("bsl", bsl)) for bsl in BSLS]
-    others += [("ingress from an edge port, fan-out 4", 4, ("ingress",))]
-    others += [("egress to an edge port and the host's stack", 0, ("egress",))]
+    others = [(f"a mix of 1,000 BitStrings, fan-out {n}", ("mix", n)) for n in FAN_OUTS]
+    others += [(f"64 neighbours, fan-out {n}", ("wide", n)) for n in (1, 4, 64)]
+    others += [(f"BSL {bsl}, fan-out 4", ("bsl", bsl)) for bsl in BSLS]
+    others += [("ingress from an edge port, fan-out 4", ("ingress",))]
+    others += [("egress to an edge port and the host's stack", ("egress",))]
     yield table(
         "Other cases, with 64 bytes of payload",
-        ["case", "bierctl / limit", "bierctl, µs"],
-        [[title, f"{ratio(n, *key):.2f}" if n in FAN_OUTS else "", f"{cost(*key):.2f}"] for title, n, key in others],
+        ["case", "share of the limit", "bierctl, µs"],
+        [[title, ratio(*key), f"{cost(*key):.2f}"] for title, key in others],
     )
     yield table("The receiving program alone, by BPF_PROG_TEST_RUN", ["frame", "ns"], program_times)
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from bench import tools
-from bench.tools import AGENT_CPU, Spread, table
+from bench.tools import AGENT_CPU, Load, Spread, table
 from tests.support.frames import bier, echo, sbfd, set_tlv, udp_packet
 from tests.support.net import eventually, lab
 from tests.support.rig import Rig
@@ -72,7 +72,7 @@ def _rates() -> str:
             bare.stdout.readline()
             for _ in range(9):
                 for title, frames in cases.items():
-                    rates[title].append(tools.send(rig.peers, "ask", "in", frames, 150))
+                    rates[title].append(tools.ask(rig.peers, Load("in", frames), 150))
     floor = next(iter(rates.values()))
     rows = [
         [

@@ -1,12 +1,11 @@
-/* The benchmark's traffic source. FRAMES is a file of frames, each after a 16-bit length.
+/* The benchmark's traffic source. It reads a plan on standard input: bench/tools.py writes it.
  *
- *   sender flood PORT FRAMES COUNT       sends COUNT frames, and prints the nanoseconds it took
- *   sender ask PORT FRAMES MILLISECONDS  keeps requests outstanding, and prints the UDP replies per second
+ *   sender race        sends the plan's runs in turn, and prints the nanoseconds that each took
+ *   sender ask MILLIS  keeps the first load's requests outstanding, and prints the UDP replies per second
  */
 #define _GNU_SOURCE
 #include <err.h>
 #include <linux/if_packet.h>
-#include <net/if.h>
 #include <netinet/in.h>
 #include <stdint.h>
 #include <stdio.h>
@@ -15,10 +14,16 @@
 #include <sys/socket.h>
 #include <time.h>
 
-enum { BATCH = 64, WINDOW = 128, MOST_FRAMES = 8192, REPLY_PORT = 8011 };
+enum { BATCH = 64, WINDOW = 128, REPLY_PORT = 8011 };
 
-static struct iovec frames[MOST_FRAMES];
-static size_t frame_count, next_frame;
+/* Frames that go out of one port, round and round. */
+struct load {
+	struct sockaddr_ll port;
+	struct iovec *frames;
+	size_t count, next;
+};
+
+static int sock;
 
 static long long now(void)
 {
@@ -28,21 +33,39 @@ static long long now(void)
 	return t.tv_sec * 1000000000ll + t.tv_nsec;
 }
 
-static void load(const char *path)
+static void *read_exactly(void *to, size_t size)
 {
-	FILE *file = fopen(path, "rb");
-	uint16_t size;
-
-	while (file && frame_count < MOST_FRAMES && fread(&size, sizeof(size), 1, file)) {
-		frames[frame_count] = (struct iovec){ malloc(size), size };
-		if (!fread(frames[frame_count++].iov_base, size, 1, file))
-			errx(1, "%s is cut short", path);
-	}
-	if (!frame_count)
-		errx(1, "no frames in %s", path);
+	if (!fread(to, size, 1, stdin))
+		errx(1, "the plan is cut short");
+	return to;
 }
 
-static void send_frames(int sock, long count)
+static uint32_t read_number(void)
+{
+	uint32_t number;
+
+	return *(uint32_t *)read_exactly(&number, sizeof(number));
+}
+
+static struct load *read_loads(void)
+{
+	size_t count = read_number();
+	struct load *loads = calloc(count, sizeof(*loads));
+
+	for (struct load *load = loads; load < loads + count; load++) {
+		load->port = (struct sockaddr_ll){ .sll_family = AF_PACKET, .sll_ifindex = read_number() };
+		load->count = read_number();
+		load->frames = calloc(load->count, sizeof(*load->frames));
+		for (size_t i = 0; i < load->count; i++) {
+			size_t size = read_number();
+
+			load->frames[i] = (struct iovec){ read_exactly(malloc(size), size), size };
+		}
+	}
+	return loads;
+}
+
+static void send_frames(struct load *load, long count)
 {
 	static struct mmsghdr batch[BATCH];
 
@@ -50,14 +73,28 @@ static void send_frames(int sock, long count)
 		int size = count < BATCH ? count : BATCH;
 
 		for (int i = 0; i < size; i++)
-			batch[i].msg_hdr = (struct msghdr){ .msg_iov = &frames[next_frame++ % frame_count], .msg_iovlen = 1 };
+			batch[i].msg_hdr = (struct msghdr){
+				&load->port, sizeof(load->port), &load->frames[load->next++ % load->count], 1
+			};
 		if (sendmmsg(sock, batch, size, 0) != size)
 			err(1, "sendmmsg");
 		count -= size;
 	}
 }
 
-static double ask(int sock, long milliseconds)
+static void race(struct load *loads)
+{
+	for (uint32_t runs = read_number(); runs; runs--) {
+		struct load *load = &loads[read_number()];
+		long count = read_number();
+		long long start = now();
+
+		send_frames(load, count);
+		printf("%lld\n", now() - start);
+	}
+}
+
+static double ask(struct load *load, long milliseconds)
 {
 	static char buffer[2048];
 	static struct mmsghdr batch[BATCH];
@@ -74,7 +111,7 @@ static double ask(int sock, long milliseconds)
 
 	long long start = now();
 
-	send_frames(sock, WINDOW);
+	send_frames(load, WINDOW);
 	while (outstanding) {
 		/* Spinning, so that the other side does not pay to wake us for every reply. */
 		int got = recvmmsg(replies, batch, BATCH, MSG_DONTWAIT, NULL);
@@ -85,7 +122,7 @@ static double ask(int sock, long milliseconds)
 			continue;
 		answered += got;
 		if (now() - start < milliseconds * 1000000)
-			send_frames(sock, got);
+			send_frames(load, got);
 		else
 			outstanding -= got;
 	}
@@ -94,24 +131,16 @@ static double ask(int sock, long milliseconds)
 
 int main(int argc, char **argv)
 {
-	if (argc != 5)
-		errx(2, "usage: sender flood|ask PORT FRAMES NUMBER");
+	int one = 1;
 
-	struct sockaddr_ll port = { .sll_family = AF_PACKET, .sll_ifindex = if_nametoindex(argv[2]) };
-	int sock = socket(AF_PACKET, SOCK_RAW, 0), one = 1;
-
-	setsockopt(sock, SOL_PACKET, PACKET_QDISC_BYPASS, &one, sizeof(one));
-	if (bind(sock, (void *)&port, sizeof(port)))
-		err(1, "%s", argv[2]);
-	load(argv[3]);
-	if (!strcmp(argv[1], "ask")) {
-		printf("%.0f\n", ask(sock, atol(argv[4])));
-		return 0;
-	}
-
-	long long start = now();
-
-	send_frames(sock, atol(argv[4]));
-	printf("%lld\n", now() - start);
+	sock = socket(AF_PACKET, SOCK_RAW, 0);
+	if (setsockopt(sock, SOL_PACKET, PACKET_QDISC_BYPASS, &one, sizeof(one)))
+		err(1, "packet socket");
+	if (argc == 2 && !strcmp(argv[1], "race"))
+		race(read_loads());
+	else if (argc == 3 && !strcmp(argv[1], "ask"))
+		printf("%.0f\n", ask(read_loads(), atol(argv[2])));
+	else
+		errx(2, "usage: sender race | sender ask MILLISECONDS");
 	return 0;
 }

@@ -2,6 +2,7 @@
 
 import os
 import re
+import socket
 import statistics
 import struct
 import subprocess
@@ -14,6 +15,11 @@ from tests.support.net import ROOT, Node
 
 WORK = ROOT / "build/bench"
 AGENT_CPU, SENDER_CPU = min(os.sched_getaffinity(0)), max(os.sched_getaffinity(0))
+
+
+class Load(NamedTuple):
+    port: str
+    frames: Sequence[bytes]
 
 
 class Spread(NamedTuple):
@@ -44,12 +50,29 @@ def _sender() -> Path:
     return WORK / "sender"
 
 
-def send(node: Node, mode: str, port: str, frames: Sequence[bytes], number: int) -> float:
-    program = _sender()
-    (WORK / "frames").write_bytes(b"".join(struct.pack("H", len(frame)) + frame for frame in frames))
+def race(node: Node, loads: Sequence[Load], runs: Sequence[tuple[int, int]]) -> list[float]:
+    """Each run is the index of a load and a number of frames. Returns the nanoseconds that each took."""
+    return _send(node, ["race"], loads, _numbers(len(runs), *(number for run in runs for number in run)))
+
+
+def ask(node: Node, load: Load, milliseconds: int) -> float:
+    """Returns the replies per second."""
+    return _send(node, ["ask", str(milliseconds)], [load])[0]
+
+
+def _numbers(*values: int) -> bytes:
+    return struct.pack(f"{len(values)}I", *values)
+
+
+def _send(node: Node, arguments: Sequence[str], loads: Sequence[Load], runs: bytes = b"") -> list[float]:
+    argv = ["taskset", "-c", str(SENDER_CPU), _sender(), *arguments]
     with node.entered():
-        argv = ["taskset", "-c", str(SENDER_CPU), program, mode, port, WORK / "frames", str(number)]
-        return float(subprocess.run(argv, stdout=subprocess.PIPE, check=True).stdout)
+        plan = [_numbers(len(loads))]
+        for load in loads:
+            plan.append(_numbers(socket.if_nametoindex(load.port), len(load.frames)))
+            plan += [_numbers(len(frame)) + frame for frame in load.frames]
+        done = subprocess.run(argv, input=b"".join([*plan, runs]), stdout=subprocess.PIPE, check=True)
+    return list(map(float, done.stdout.split()))
 
 
 def pin(pid: int, cpu: int) -> None:
