@@ -19,3 +19,22 @@ int sink(struct xdp_md *xdp)
 		++*count;
 	return XDP_DROP;
 }
+
+/* Goes round the sets of ports of a mix of BitStrings, and so has the same cache misses in the kernel. */
+static __always_inline int rotate(void *sets, u64 flags)
+{
+	u32 zero = 0, *turn = bpf_map_lookup_elem(map(TURN), &zero);
+
+	if (!turn)
+		return XDP_DROP;
+	*turn = (*turn + 1) % MIX;
+
+	void *ports = bpf_map_lookup_elem(sets, turn);
+
+	return ports ? bpf_redirect_map(ports, 0, flags) : XDP_DROP;
+}
+
+int round_1(struct xdp_md *xdp) { return rotate(map(ROUND_1), 0); }
+int round_2(struct xdp_md *xdp) { return rotate(map(ROUND_2), BPF_F_BROADCAST); }
+int round_4(struct xdp_md *xdp) { return rotate(map(ROUND_4), BPF_F_BROADCAST); }
+int round_16(struct xdp_md *xdp) { return rotate(map(ROUND_16), BPF_F_BROADCAST); }

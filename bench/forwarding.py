@@ -8,7 +8,7 @@ import random
 import socket
 import struct
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import chain
 
@@ -21,7 +21,8 @@ from tests.support.frames import MPLS, bier, ethernet, udp_packet
 from tests.support.net import ROOT, Network, Node, eventually
 
 FAN_OUTS, PAYLOADS, BSLS = (1, 2, 4, 16), (64, 1400), (64, 128, 256, 512, 1024, 2048, 4096)
-ROUNDS, COPIES_PER_RUN = 100, 640
+ROUNDS, COPIES_PER_RUN, MIX = 100, 640, 1000
+YARDSTICKS = ["drop", *(f"{kind}_{n}" for kind in ("to", "round") for n in FAN_OUTS)]
 MAC, PEER_MAC = "02:00:00:00:00:01", "02:00:00:00:00:02"
 Key = tuple[object, ...]
 
@@ -49,9 +50,11 @@ class Bed(Network):
         self.outside = self.node("outside")
         self.arrived = Map.create(MapType.ARRAY, "arrived", 4, 8, 1024)
         self.devmaps = {fan_out: create_devmap(fan_out) for fan_out in FAN_OUTS}
-        maps = {"ARRIVED": self.arrived} | {f"TO_{fan_out}": each for fan_out, each in self.devmaps.items()}
-        names = dict.fromkeys(["drop", "pass", "sink", *(f"to_{n}" for n in FAN_OUTS)], ProgramKind.XDP)
-        header = "".join(f"#define {name} {each.fd}\n" for name, each in maps.items())
+        self.rounds = {n: Map.create(MapType.ARRAY_OF_MAPS, "round", 4, 4, MIX, 0, self.devmaps[n]) for n in FAN_OUTS}
+        maps = {"ARRIVED": self.arrived, "TURN": Map.create(MapType.ARRAY, "turn", 4, 4, 1)}
+        maps |= {f"TO_{n}": self.devmaps[n] for n in FAN_OUTS} | {f"ROUND_{n}": self.rounds[n] for n in FAN_OUTS}
+        names = dict.fromkeys(["pass", "sink", *YARDSTICKS], ProgramKind.XDP)
+        header = f"#define MIX {MIX}\n" + "".join(f"#define {name} {each.fd}\n" for name, each in maps.items())
         self.programs = compile_programs(
             (ROOT / "bench/bare.c").read_text(), names, header, [m.fd for m in maps.values()]
         )
@@ -123,23 +126,25 @@ def through(port: str, router: str, fan_out: int, size: int = 64, bsl: int = 256
 def mix(port: str, fan_out: int) -> Case:
     """1,000 different BitStrings, each for `fan_out` of the 16 neighbours, over as many sets of ports as there are."""
     rng, chosen = random.Random(fan_out), dict[tuple[int, ...], list[int]]()
-    while len(chosen) < 1000:
+    while len(chosen) < MIX:
         neighbors = rng.sample(range(16), fan_out)
         if fan_out != 4 or all(set(neighbors) != set(other) for other in chosen.values()):
             chosen[tuple(sorted(n + 2 + 16 * k for n in neighbors for k in rng.sample(range(15), 3)))] = neighbors
     return Case(port, [frame(bits) for bits in chosen], [[f"r{n}" for n in each] for each in chosen.values()])
 
 
+def fill(devmap: Map, ports: Iterable[str]) -> Map:
+    for n, port in enumerate(ports):
+        devmap.put(u32(n), struct.pack("Ii", socket.if_nametoindex(port), 0))
+    return devmap
+
+
 def cases_of(bed: Bed) -> tuple[Node, dict[Key, Case]]:
     flow = '[flows.f]\ngroup = "232.1.1.1"\nfrom = "us"\nto = ["2-5"]\n'
-    router = bed.router("r", 16, 256, ["generic", "drop", *(f"to_{n}" for n in FAN_OUTS)], flow)
+    router = bed.router("r", 16, 256, ["generic", *YARDSTICKS], flow)
     router.bierctl("attach", "generic", "--mode", "generic")
-    for name in ("drop", *(f"to_{n}" for n in FAN_OUTS)):
+    for name in YARDSTICKS:
         router.attach_xdp(bed.programs[name], name)
-    with router.entered():
-        for fan_out, devmap in bed.devmaps.items():
-            for n in range(fan_out):
-                devmap.put(u32(n), struct.pack("Ii", socket.if_nametoindex(f"r{n}"), 0))
 
     cases: dict[Key, Case] = {}
     for fan_out in FAN_OUTS:
@@ -158,7 +163,12 @@ def cases_of(bed: Bed) -> tuple[Node, dict[Key, Case]]:
             cases["tc", fan_out, size] = through("generic", "r", fan_out, size)
             flooded = b"\x02\0\0\0\0\x99" + frame([2], size)[6:]
             cases["bridge", fan_out, size] = Case(f"b{fan_out}", [flooded], [ports], size)
-        cases["mix", fan_out] = mix("r", fan_out)
+        cases["mix", fan_out] = mixed = mix("r", fan_out)
+        cases["round", fan_out] = Case(f"round_{fan_out}", mixed.frames, mixed.arrivals)
+        with router.entered():
+            fill(bed.devmaps[fan_out], [f"r{n}" for n in range(fan_out)])
+            sets = {each: fill(create_devmap(fan_out), each) for each in set(map(frozenset, mixed.arrivals))}
+        bed.rounds[fan_out].put_all([(u32(n), u32(sets[frozenset(each)].fd)) for n, each in enumerate(mixed.arrivals)])
     for size in PAYLOADS:
         cases["drop", size] = Case("drop", [frame([2], size)], [[]], size)
 
@@ -189,10 +199,12 @@ def measure() -> Iterator[str | dict[Key, Spread]]:
         rng, order = random.Random(0), []
         for _ in range(ROUNDS):
             for key, case in cases.items():
-                if key[0] != "drop":
+                if key[0] not in ("drop", "round"):
                     heat = {"drop": cases["drop", case.size], "case": case}
                     if key[0] not in ("bare", "tc", "bridge", "egress") and case.fan_out in FAN_OUTS:
                         heat["bare"] = cases["bare", case.fan_out, case.size]
+                    if key[0] == "mix":
+                        heat["round"] = cases["round", case.fan_out]
                     order += [(key, role, heat[role]) for role in rng.sample(list(heat), len(heat))]
         times: dict[tuple[Key, str], list[float]] = defaultdict(list)
         for (key, role, _), nanoseconds in zip(order, bed.race([case for *_, case in order]), strict=True):
@@ -205,10 +217,10 @@ def measure() -> Iterator[str | dict[Key, Spread]]:
     def cost(*key: object) -> Spread:
         return Spread.of(costs(key, "case"))
 
-    def ratio(*key: object) -> str:
-        if (key, "bare") not in times:
+    def ratio(*key: object, limit: str = "bare") -> str:
+        if (key, limit) not in times:
             return ""
-        return f"{Spread.of(a / b for a, b in zip(costs(key, 'bare'), costs(key, 'case'), strict=True)):.2f}"
+        return f"{Spread.of(a / b for a, b in zip(costs(key, limit), costs(key, 'case'), strict=True)):.2f}"
 
     grid = [(fan_out, size) for size in PAYLOADS for fan_out in FAN_OUTS]
     kinds = ("bare", "ours", "tc", "bridge")
@@ -218,8 +230,21 @@ def measure() -> Iterator[str | dict[Key, Spread]]:
         ["payload", "fan-out", "share of the limit", "limit, µs", "bierctl, µs", "tc path, µs", "Linux bridge, µs"],
         [[size, n, f"**{ratio('ours', n, size)}**", *(f"{cost(k, n, size):.2f}" for k in kinds)] for n, size in grid],
     )
-    others = [(f"a mix of 1,000 BitStrings, fan-out {n}", ("mix", n)) for n in FAN_OUTS]
-    others += [(f"64 neighbours, fan-out {n}", ("wide", n)) for n in (1, 4, 64)]
+    yield table(
+        "A mix of 1,000 BitStrings, with 64 bytes of payload",
+        ["fan-out", "sets of ports", "share of the limit", "of a limit on the same sets", "bierctl, µs"],
+        [
+            [
+                n,
+                f"{len(set(map(frozenset, cases['mix', n].arrivals))):,}",
+                ratio("mix", n),
+                ratio("mix", n, limit="round"),
+                f"{cost('mix', n):.2f}",
+            ]
+            for n in FAN_OUTS
+        ],
+    )
+    others = [(f"64 neighbours, fan-out {n}", ("wide", n)) for n in (1, 4, 64)]
     others += [(f"BSL {bsl}, fan-out 4", ("bsl", bsl)) for bsl in BSLS]
     others += [("ingress from an edge port, fan-out 4", ("ingress",))]
     others += [("egress to an edge port and the host's stack", ("egress",))]

@@ -69,10 +69,14 @@ int bierctl_egress(struct xdp_md *xdp)
 	struct decision decision;
 	struct context c;
 
-	if (!read_decision(&frame, &decision) || !enter_bank(&c, decision.bift_and_bank % 2, xdp->egress_ifindex))
+	if (!read_decision(&frame, &decision))
+		return XDP_DROP;
+	if (!(decision.mark & UNFINISHED))
+		return XDP_PASS;
+	if (!enter_bank(&c, decision.mark >> 1, xdp->egress_ifindex))
 		return XDP_DROP;
 	if (c.port->role == ROLE_CORE)
-		return finish_copy(&c, &frame, &decision);
+		return finish_copy(&c, &frame, &decision, c.port->neighbor % MAX_NEIGHBORS);
 	return finish_delivery(xdp, &c, &decision);
 }
 

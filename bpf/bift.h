@@ -2,7 +2,8 @@
  *
  * A BIFT covers one set and one ECMP bucket. It is rows of one BitString each: ROW_ROUTED,
  * ROW_UNROUTED, an F-BM per neighbour from ROW_FBM on, and from ROW_INDEX on one octet per bit
- * that names the bit's neighbour. `words` is a constant in every function here.
+ * that names the bit's neighbour, within each word in the order of layout.py's BIT_CODES.
+ * `words` is a constant in every function here.
  */
 #pragma once
 
@@ -37,19 +38,46 @@ static __always_inline u64 is_nonzero(u64 x)
 	return (x | negated) >> 63;
 }
 
-/* Finds the neighbours that get a copy, in one round for each of them. */
-static __always_inline bool plan_words(const struct context *c, const u64 *bits, const u64 *bift, const u32 words)
+/* Steps 2 to 6: takes a bit that is left in one word, and notes that its neighbour gets a copy.
+ * Returns that neighbour's F-BM, with which step 7 clears all the bits that the copy takes care of. */
+static __always_inline const u64 *plan_copy(const struct context *c, const u64 *bift, const u32 words, u64 word,
+					    u64 rest)
 {
-	if (!bits || !bift)
-		return false;
+	const u8 *index = (const u8 *)(bift + ROW_INDEX * words + 8 * word);
+	u64 neighbor = index[(rest & -rest) * DE_BRUIJN >> 58] % MAX_NEIGHBORS;
 
+	c->packet->neighbors |= 1ull << neighbor;
+	c->packet->last_neighbor = neighbor;
+	return bift + (ROW_FBM + neighbor) * words;
+}
+
+/* The quicker way: each word by itself. The verifier follows 64 rounds for every word. */
+static __always_inline void plan_short(const struct context *c, const volatile u64 *bits, const u64 *bift,
+				       const u32 words)
+{
+	for (u64 i = 0; i < words; i++) {
+		u64 rest = bits[i];
+
+		if (!rest)
+			continue;
+		if (rest & bift[ROW_UNROUTED * words + i])
+			c->packet->unrouted = true;
+		rest &= bift[ROW_ROUTED * words + i];
+		rolled for (u64 round = 0; round < MAX_NEIGHBORS && rest; round++)
+			rest &= ~plan_copy(c, bift, words, i, rest)[i];
+	}
+}
+
+/* All words at once, in 64 rounds at most and without a branch for each word. */
+static __always_inline void plan_long(const struct context *c, const volatile u64 *bits, const u64 *bift,
+				      const u32 words)
+{
 	volatile u64 *rest = c->cpu->rest;
-	const u8 *neighbor_of = (const u8 *)(bift + ROW_INDEX * words);
 	u64 pending = 0; /* one bit for each word of `rest` that is not zero */
-	u64 unrouted = 0, neighbors = 0;
+	u64 unrouted = 0;
 
 	for (u32 i = 0; i < words; i++) {
-		u64 word = ((const volatile u64 *)bits)[i];
+		u64 word = bits[i];
 
 		unrouted |= word & bift[ROW_UNROUTED * words + i];
 		word &= bift[ROW_ROUTED * words + i];
@@ -59,13 +87,9 @@ static __always_inline bool plan_words(const struct context *c, const u64 *bits,
 	c->packet->unrouted = is_nonzero(unrouted);
 
 	rolled for (u32 round = 0; round < MAX_NEIGHBORS && pending; round++) {
-		/* Steps 2 to 5: take a bit that is left, and look up its neighbour and F-BM. */
-		u64 word = words > 1 ? lowest_bit(pending) % words : 0;
-		u64 neighbor = neighbor_of[below(word * 64 + lowest_bit(rest[word]), words * 64)] % MAX_NEIGHBORS;
-		const u64 *fbm = bift + (ROW_FBM + neighbor) * words;
+		u64 word = lowest_bit(pending) % words;
+		const u64 *fbm = plan_copy(c, bift, words, word, rest[word]);
 
-		/* Steps 6 and 7: that neighbour gets a copy, which takes care of all bits in its F-BM. */
-		neighbors |= 1ull << neighbor;
 		pending = 0;
 		for (u32 i = 0; i < words; i++) {
 			u64 left = rest[i] & ~fbm[i];
@@ -74,7 +98,17 @@ static __always_inline bool plan_words(const struct context *c, const u64 *bits,
 			pending |= is_nonzero(left) << i;
 		}
 	}
-	c->packet->neighbors = neighbors;
+}
+
+/* Finds the neighbours that get a copy. */
+static __always_inline bool plan_words(const struct context *c, const u64 *bits, const u64 *bift, const u32 words)
+{
+	if (!bits || !bift)
+		return false;
+	if (words <= 4)
+		plan_short(c, bits, bift, words);
+	else
+		plan_long(c, bits, bift, words);
 	return true;
 }
 

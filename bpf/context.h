@@ -19,6 +19,7 @@ _Static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "only little-endian ma
 #define rolled _Pragma("clang loop unroll(disable)")
 
 #define lookup(map, key) bpf_map_lookup_elem((void *)bpf_pseudo_fd(BPF_PSEUDO_MAP_FD, map), key)
+#define only_value(map) ((void *)bpf_pseudo_fd(BPF_PSEUDO_MAP_VALUE, map))
 #define map_pointer(map) ((void *)bpf_pseudo_fd(BPF_PSEUDO_MAP_FD, map))
 
 struct frame {
@@ -90,16 +91,20 @@ static __always_inline bool enter_bank(struct context *c, u32 bank, u32 ifindex)
 	u32 slot = c->bank->port_slots[ifindex * c->bank->port_multiplier >> PORT_HASH_SHIFT];
 
 	c->port = &c->bank->ports[slot % PORT_SLOTS];
+	opaque(c->port); /* or the address is worked out again at each use */
 	return c->port->ifindex == ifindex;
 }
 
 /* The agent fills the idle bank and then flips the index, which is read here once per packet. */
 static __always_inline bool enter(struct context *c, u32 ifindex)
 {
-	u32 zero = 0;
-	volatile u32 *active = lookup(MAP_ACTIVE, &zero);
+	return enter_bank(c, *(volatile u32 *)only_value(MAP_ACTIVE), ifindex);
+}
 
-	return active && enter_bank(c, *active, ifindex);
+static __always_inline void clear_packet(const struct context *c)
+{
+	for (u32 i = 0; i < sizeof(*c->packet) / 8; i++)
+		((volatile u64 *)c->packet)[i] = 0;
 }
 
 static __always_inline void count_drop(const struct context *c, u64 reason)

@@ -4,18 +4,21 @@
  * ports that packets ask for. The receiving program leaves its decision where the MAC addresses
  * were, and the egress program turns each clone into its neighbour's copy.
  *
- * Even a single copy goes through a devmap. A device's bulk queue runs the egress program of its
- * first frame on all of them, so every frame that we redirect must expect the same one.
+ * A single copy is finished at once, but goes through a devmap too. A device's bulk queue runs the
+ * egress program of its first frame on all of them, so every frame that we redirect must name the same.
  */
 #pragma once
 
 #include "flow.h"
 
 struct decision {
-	u32 bift_and_bank; /* the BIFT's index, times two, plus the bank */
 	u32 group;
-	u8 sub_domain, si, words, ttl;
+	u8 sub_domain, si;
+	u8 mark; /* UNFINISHED, plus twice the bank */
+	u8 words;
+	u32 bift_and_ttl;
 };
+#define UNFINISHED 1 /* the group bit of the source MAC address, which no finished frame has */
 _Static_assert(sizeof(struct decision) == ETHERTYPE_AT, "it must fit where the MAC addresses were");
 
 struct outlet {
@@ -65,28 +68,6 @@ static __always_inline bool find_outlet(const struct context *c, u32 size, struc
 	return outlet->devmap;
 }
 
-static __always_inline int leave(const struct context *c, const struct frame *frame, const struct outlet *outlet)
-{
-	volatile struct packet *packet = c->packet;
-	struct decision *decision = span(frame, 0, sizeof(*decision));
-
-	if (!decision || (!packet->neighbors && !packet->deliver))
-		return XDP_DROP;
-	*decision = (struct decision){
-		packet->bift * 2 + c->bank->index, packet->group, packet->sub_domain, packet->si, packet->words,
-		outgoing_ttl(packet),
-	};
-	c->cpu->counters.by_xdp++;
-	if (outlet->devmap)
-		return bpf_redirect_map(outlet->devmap, 0, BPF_F_BROADCAST);
-
-	u32 entry = c->bank->index * MAX_NEIGHBORS + lowest_bit(packet->neighbors);
-
-	if (bpf_redirect_map(map_pointer(MAP_NEIGHBOR_PORTS), entry, XDP_DROP) != XDP_REDIRECT)
-		return xdp_drop(c, DROP_TRANSMIT_FAILED);
-	return XDP_REDIRECT;
-}
-
 /* Fails, with the frame untouched, if the driver leaves too little headroom for a long BitString. */
 static __always_inline bool impose(struct xdp_md *xdp, const struct context *c, const struct flow *flow)
 {
@@ -108,7 +89,7 @@ static __always_inline bool read_decision(const struct frame *frame, struct deci
 
 static __always_inline bool mask_in_place(const struct frame *frame, const struct decision *decision, u32 neighbor)
 {
-	u32 key = decision->bift_and_bank / 2;
+	u32 key = decision->bift_and_ttl >> 8;
 
 #define X(length, map)                                                                 \
 	if (words_of(decision) == length) {                                            \
@@ -124,9 +105,8 @@ static __always_inline bool mask_in_place(const struct frame *frame, const struc
 }
 
 static __always_inline int finish_copy(const struct context *c, const struct frame *frame,
-				       const struct decision *decision)
+				       const struct decision *decision, u32 slot)
 {
-	u32 slot = c->port->neighbor % MAX_NEIGHBORS;
 	const struct neighbor *neighbor = &c->bank->neighbors[slot];
 
 	if (!mask_in_place(frame, decision, slot))
@@ -139,11 +119,41 @@ static __always_inline int finish_copy(const struct context *c, const struct fra
 
 	__be32 *label = (__be32 *)(eth + ETH_HLEN);
 
-	*label = relabel(*label, neighbor, decision->sub_domain, decision->si, decision->ttl);
+	*label = relabel(*label, neighbor, decision->sub_domain, decision->si, (u8)decision->bift_and_ttl);
 	*(u64 *)eth = *(u64 *)neighbor->macs;
 	*(u32 *)(eth + 8) = *(u32 *)(neighbor->macs + 8);
 	c->cpu->counters.copies[slot]++;
 	return XDP_PASS;
+}
+
+static __always_inline int leave(const struct context *c, const struct frame *frame, const struct outlet *outlet)
+{
+	volatile struct packet *packet = c->packet;
+	struct decision *left = span(frame, 0, sizeof(*left));
+
+	if (!left || (!packet->neighbors && !packet->deliver))
+		return XDP_DROP;
+
+	struct decision decision = {
+		.group = packet->group,
+		.sub_domain = packet->sub_domain,
+		.si = packet->si,
+		.mark = UNFINISHED | c->bank->index << 1,
+		.words = packet->words,
+		.bift_and_ttl = packet->bift << 8 | outgoing_ttl(packet),
+	};
+
+	c->cpu->counters.by_xdp++;
+	if (outlet->devmap) {
+		*left = decision;
+		return bpf_redirect_map(outlet->devmap, 0, BPF_F_BROADCAST);
+	}
+
+	u32 only = packet->last_neighbor % MAX_NEIGHBORS, entry = c->bank->index * MAX_NEIGHBORS + only;
+
+	if (bpf_redirect_map(map_pointer(MAP_NEIGHBOR_PORTS), entry, XDP_DROP) != XDP_REDIRECT)
+		return xdp_drop(c, DROP_TRANSMIT_FAILED);
+	return finish_copy(c, frame, &decision, only) == XDP_PASS ? XDP_REDIRECT : XDP_DROP;
 }
 
 static __always_inline int finish_delivery(struct xdp_md *xdp, const struct context *c, const struct decision *decision)

@@ -118,14 +118,13 @@ static __always_inline enum drop parse(const struct context *c, const struct fra
 
 	u32 label = be32(bier->label), second = be32(bier->entropy);
 
-	c->cpu->packet = (struct packet){
-		.mpls = mpls,
-		.ttl = label,
-		.entropy = second & MAX_ENTROPY,
-		.proto = proto_of(bier),
-		.bfir_id = be16(bier->bfir_id),
-		.origin = c->port->role == ROLE_ORIGIN,
-	};
+	clear_packet(c);
+	packet->mpls = mpls;
+	packet->ttl = label;
+	packet->entropy = second & MAX_ENTROPY;
+	packet->proto = proto_of(bier);
+	packet->bfir_id = be16(bier->bfir_id);
+	packet->origin = c->port->role == ROLE_ORIGIN;
 	if (!find_set(packet, mpls, label >> 12))
 		return DROP_UNKNOWN_BIFT_ID;
 	if (packet->mpls && !(label & BOTTOM_OF_STACK))

@@ -40,6 +40,7 @@ class MapType(IntEnum):
     HASH = 1
     ARRAY = 2
     PERCPU_ARRAY = 6
+    ARRAY_OF_MAPS = 12
     HASH_OF_MAPS = 13
     DEVMAP = 14
     RINGBUF = 27

@@ -24,6 +24,10 @@ ROW_FBM = 2
 ROW_INDEX = ROW_FBM + MAX_NEIGHBORS
 ROWS = ROW_INDEX + 8
 
+# Each of the 64 bits, multiplied by this number, leaves another value in the top six bits.
+DE_BRUIJN = 0x03F79D71B4CB0A89
+BIT_CODES = [(DE_BRUIJN << position) % 2**64 >> 58 for position in range(64)]
+
 
 class Drop(IntEnum):
     """Why the kernel dropped a packet, a copy, or some of a packet's bits. See docs/metrics.md."""
@@ -180,6 +184,7 @@ class Packet(Structure):
         *[(name, u16) for name in ("bfir_id", "payload_at")],
         *[(name, u8) for name in ("sub_domain", "si", "words", "ttl", "proto", "mpls", "origin", "alert")],
         *[(name, u8) for name in ("unrouted", "expired", "stranded", "deliver", "refusal", "punt", "urgent")],
+        ("last_neighbor", u8),
     ]
 
 

@@ -44,12 +44,14 @@ def encode_bift(fbms: Mapping[int, int], own_bit: int, bsl: int) -> bytes:
     for slot, fbm in fbms.items():
         rows[(layout.ROW_FBM + slot) * size : (layout.ROW_FBM + slot + 1) * size] = mask = fbm.to_bytes(size)
         routed |= fbm
-        # The index is in the order in which the CPU sees the bits of the wire format: little-endian.
+        # Positions are as the CPU sees the bits of the wire format: little-endian.
         spread = format(int.from_bytes(mask, "little"), "b").encode().translate(_OCTET_PER_BIT)
         index |= int.from_bytes(spread) * slot
     unrouted = ~(routed | own_bit) & (1 << bsl) - 1
     rows[: layout.ROW_FBM * size] = routed.to_bytes(size) + unrouted.to_bytes(size)
-    rows[layout.ROW_INDEX * size :] = index.to_bytes(bsl, "little")
+    by_position = index.to_bytes(bsl, "little")
+    for position, code in enumerate(layout.BIT_CODES):
+        rows[layout.ROW_INDEX * size + code :: 64] = by_position[position::64]
     return bytes(rows)
 
 
