@@ -6,6 +6,8 @@
 int drop(struct xdp_md *xdp) { return XDP_DROP; }
 int pass(struct xdp_md *xdp) { return XDP_PASS; }
 int to_1(struct xdp_md *xdp) { return bpf_redirect_map(map(TO_1), 0, 0); }
+int hooked(struct xdp_md *xdp) { return bpf_redirect_map(map(HOOKED), 0, 0); }
+int egress(struct xdp_md *xdp) { return XDP_PASS; }
 int to_2(struct xdp_md *xdp) { return bpf_redirect_map(map(TO_2), 0, BPF_F_BROADCAST); }
 int to_4(struct xdp_md *xdp) { return bpf_redirect_map(map(TO_4), 0, BPF_F_BROADCAST); }
 int to_16(struct xdp_md *xdp) { return bpf_redirect_map(map(TO_16), 0, BPF_F_BROADCAST); }

@@ -92,10 +92,11 @@ def _cpu_per_probe(rig: Rig, pid: int, bfr_ids: Sequence[int], responders: int, 
     """The first turn of the rotation, in which every session comes up, is left out."""
     monitor = f'[monitors.m]\nfrom = "us"\nto = {list(bfr_ids)}\nresponders = {responders}\ninterval-ms = {interval}\n'
     rig.config.write_text(DOMAIN + monitor + "multiplier = 255\n")
-    drain(rig.taps["in"])
     rig.router.ask("reload")
+    drain(rig.taps["in"])
     frames: dict[int, bytes] = {}
-    _reflect(rig, frames, len(bfr_ids))
+    while len(frames) < len(bfr_ids):
+        _reflect(rig, frames, responders)
     start, _ = tools.scheduled(pid)
     probes = round(seconds * 1000 / interval)
     _reflect(rig, frames, probes * responders)
@@ -107,7 +108,8 @@ def _cpu_per_probe(rig: Rig, pid: int, bfr_ids: Sequence[int], responders: int, 
 
 def _reflect(rig: Rig, frames: dict[int, bytes], replies: int) -> None:
     tap: socket.socket = rig.taps["in"]
-    while replies > 0 and select.select([tap], [], [], 5)[0]:
+    while replies > 0:
+        assert select.select([tap], [], [], 5)[0]
         probe = tap.recv(2000)
         if probe[12:14] != b"\x88\x47":
             continue

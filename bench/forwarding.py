@@ -22,7 +22,7 @@ from tests.support.net import ROOT, Network, Node, eventually
 
 FAN_OUTS, PAYLOADS, BSLS = (1, 2, 4, 16), (64, 1400), (64, 128, 256, 512, 1024, 2048, 4096)
 ROUNDS, COPIES_PER_RUN, MIX = 100, 640, 1000
-YARDSTICKS = ["drop", *(f"{kind}_{n}" for kind in ("to", "round") for n in FAN_OUTS)]
+YARDSTICKS = ["drop", "hooked", *(f"{kind}_{n}" for kind in ("to", "round") for n in FAN_OUTS)]
 MAC, PEER_MAC = "02:00:00:00:00:01", "02:00:00:00:00:02"
 Key = tuple[object, ...]
 
@@ -51,9 +51,10 @@ class Bed(Network):
         self.arrived = Map.create(MapType.ARRAY, "arrived", 4, 8, 1024)
         self.devmaps = {fan_out: create_devmap(fan_out) for fan_out in FAN_OUTS}
         self.rounds = {n: Map.create(MapType.ARRAY_OF_MAPS, "round", 4, 4, MIX, 0, self.devmaps[n]) for n in FAN_OUTS}
-        maps = {"ARRIVED": self.arrived, "TURN": Map.create(MapType.ARRAY, "turn", 4, 4, 1)}
+        self.hooked = create_devmap(1)
+        maps = {"ARRIVED": self.arrived, "HOOKED": self.hooked, "TURN": Map.create(MapType.ARRAY, "turn", 4, 4, 1)}
         maps |= {f"TO_{n}": self.devmaps[n] for n in FAN_OUTS} | {f"ROUND_{n}": self.rounds[n] for n in FAN_OUTS}
-        names = dict.fromkeys(["pass", "sink", *YARDSTICKS], ProgramKind.XDP)
+        names = dict.fromkeys(["pass", "sink", *YARDSTICKS], ProgramKind.XDP) | {"egress": ProgramKind.DEVMAP}
         header = f"#define MIX {MIX}\n" + "".join(f"#define {name} {each.fd}\n" for name, each in maps.items())
         self.programs = compile_programs(
             (ROOT / "bench/bare.c").read_text(), names, header, [m.fd for m in maps.values()]
@@ -133,9 +134,9 @@ def mix(port: str, fan_out: int) -> Case:
     return Case(port, [frame(bits) for bits in chosen], [[f"r{n}" for n in each] for each in chosen.values()])
 
 
-def fill(devmap: Map, ports: Iterable[str]) -> Map:
+def fill(devmap: Map, ports: Iterable[str], egress: int = 0) -> Map:
     for n, port in enumerate(ports):
-        devmap.put(u32(n), struct.pack("Ii", socket.if_nametoindex(port), 0))
+        devmap.put(u32(n), struct.pack("Ii", socket.if_nametoindex(port), egress))
     return devmap
 
 
@@ -172,6 +173,9 @@ def cases_of(bed: Bed) -> tuple[Node, dict[Key, Case]]:
     for size in PAYLOADS:
         cases["drop", size] = Case("drop", [frame([2], size)], [[]], size)
 
+    with router.entered():
+        fill(bed.hooked, ["r0"], bed.programs["egress"].fd)
+    cases["hooked",] = through("hooked", "r", 1)
     multicast = ethernet("01:00:5e:01:01:01", PEER_MAC, 0x0800, payload(64))
     cases["ingress",] = Case("r-edge", [multicast], [[f"r{n}" for n in range(4)]])
     cases["egress",] = Case("r", [frame([1])], [["r-edge"]])
@@ -244,7 +248,8 @@ def measure() -> Iterator[str | dict[Key, Spread]]:
             for n in FAN_OUTS
         ],
     )
-    others = [(f"64 neighbours, fan-out {n}", ("wide", n)) for n in (1, 4, 64)]
+    others = [("a bare redirect with an empty egress program", ("hooked",))]
+    others += [(f"64 neighbours, fan-out {n}", ("wide", n)) for n in (1, 4, 64)]
     others += [(f"BSL {bsl}, fan-out 4", ("bsl", bsl)) for bsl in BSLS]
     others += [("ingress from an edge port, fan-out 4", ("ingress",))]
     others += [("egress to an edge port and the host's stack", ("egress",))]
