@@ -13,6 +13,7 @@ TEST_PACKAGES := $(RUN_PACKAGES) frr git graphviz iputils-ping prometheus system
 setup:
 	@scripts/install-packages $(RUN_PACKAGES)
 	@$(MAKE) -s $(BIN)/bierctl
+	@$(BIN)/python -m compileall -q bierctl
 
 $(BIN)/bierctl: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
