@@ -7,8 +7,8 @@
  */
 #define BPF_LICENSE Dual MIT/GPL
 
-#include "native.h"
 #include "tc.h"
+#include "transit.h"
 
 /* A core port, or bier0, where the agent's own probes arrive. */
 int bierctl_core(struct xdp_md *xdp)
@@ -19,6 +19,11 @@ int bierctl_core(struct xdp_md *xdp)
 
 	if (!is_bier(&frame, 0) || !enter(&c, xdp->ingress_ifindex) || !is_addressed_to(&frame, c.port))
 		return XDP_PASS;
+
+	int verdict = transit(&c, &frame);
+
+	if (verdict != XDP_ABORTED)
+		return verdict;
 
 	enum drop reason = receive(&c, &frame);
 
@@ -76,7 +81,7 @@ int bierctl_egress(struct xdp_md *xdp)
 	if (!enter_bank(&c, decision.mark >> 1, xdp->egress_ifindex))
 		return XDP_DROP;
 	if (c.port->role == ROLE_CORE)
-		return finish_copy(&c, &frame, &decision, c.port->neighbor % MAX_NEIGHBORS);
+		return finish_copy(&c, &frame, &decision, c.port->neighbor % MAX_NEIGHBORS, false);
 	return finish_delivery(xdp, &c, &decision);
 }
 

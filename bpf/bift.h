@@ -38,57 +38,68 @@ static __always_inline u64 is_nonzero(u64 x)
 	return (x | negated) >> 63;
 }
 
+struct copies {
+	u64 neighbors; /* a bit for each that gets one */
+	u64 last;      /* which is the only one, if there is one copy */
+};
+
 /* Steps 2 to 6: takes a bit that is left in one word, and notes that its neighbour gets a copy.
  * Returns that neighbour's F-BM, with which step 7 clears all the bits that the copy takes care of. */
-static __always_inline const u64 *plan_copy(const struct context *c, const u64 *bift, const u32 words, u64 word,
-					    u64 rest)
+static __always_inline const u64 *plan_copy(struct copies *copies, const u64 *bift, const u32 words, u64 word, u64 rest)
 {
 	const u8 *index = (const u8 *)(bift + ROW_INDEX * words + 8 * word);
-	u64 neighbor = index[(rest & -rest) * DE_BRUIJN >> 58] % MAX_NEIGHBORS;
 
-	c->packet->neighbors |= 1ull << neighbor;
-	c->packet->last_neighbor = neighbor;
-	return bift + (ROW_FBM + neighbor) * words;
+	copies->last = index[(rest & -rest) * DE_BRUIJN >> 58] % MAX_NEIGHBORS;
+	copies->neighbors |= 1ull << copies->last;
+	return bift + (ROW_FBM + copies->last) * words;
 }
 
-/* The quicker way: each word by itself. The verifier follows 64 rounds for every word. */
-static __always_inline void plan_short(const struct context *c, const volatile u64 *bits, const u64 *bift,
-				       const u32 words)
+#define SHORT_WORDS 4 /* the longest BitString that is planned in registers */
+
+static __always_inline bool has_any(const u64 *bits, const u32 words)
 {
-	for (u64 i = 0; i < words; i++) {
-		u64 rest = bits[i];
+	u64 any = 0;
 
-		if (!rest)
-			continue;
-		if (rest & bift[ROW_UNROUTED * words + i])
-			c->packet->unrouted = true;
-		rest &= bift[ROW_ROUTED * words + i];
-		rolled for (u64 round = 0; round < MAX_NEIGHBORS && rest; round++)
-			rest &= ~plan_copy(c, bift, words, i, rest)[i];
-	}
+	for (u32 i = 0; i < words; i++)
+		any |= bits[i];
+	return any;
 }
 
-/* All words at once, in 64 rounds at most and without a branch for each word. */
-static __always_inline void plan_long(const struct context *c, const volatile u64 *bits, const u64 *bift,
+/* One round over a short BitString, of which some bit must be set. Returns whether any are left.
+ * The first word that has any is found without a branch, which varied traffic would mispredict. */
+static __always_inline bool plan_next(struct copies *copies, u64 *rest, const u64 *bift, const u32 words)
+{
+	u64 word = 0, bits = rest[0];
+
+	for (u32 i = 1; i < words; i++) {
+		u64 if_none_yet = is_nonzero(bits) - 1;
+
+		opaque(if_none_yet);
+		word -= if_none_yet;
+		bits |= rest[i] & if_none_yet;
+	}
+
+	const u64 *fbm = plan_copy(copies, bift, words, below(word, words), bits);
+
+	for (u32 i = 0; i < words; i++)
+		rest[i] &= ~fbm[i];
+	return has_any(rest, words);
+}
+
+static __always_inline void plan_short(struct copies *copies, u64 *rest, const u64 *bift, const u32 words)
+{
+	rolled for (u64 round = 0; round < MAX_NEIGHBORS; round++)
+		if (!plan_next(copies, rest, bift, words))
+			break;
+}
+
+/* `pending` has a bit for each word of `rest` that is not zero. A branch for each word would exhaust the verifier. */
+static __always_inline void plan_long(struct copies *copies, volatile u64 *rest, u64 pending, const u64 *bift,
 				      const u32 words)
 {
-	volatile u64 *rest = c->cpu->rest;
-	u64 pending = 0; /* one bit for each word of `rest` that is not zero */
-	u64 unrouted = 0;
-
-	for (u32 i = 0; i < words; i++) {
-		u64 word = bits[i];
-
-		unrouted |= word & bift[ROW_UNROUTED * words + i];
-		word &= bift[ROW_ROUTED * words + i];
-		rest[i] = word;
-		pending |= is_nonzero(word) << i;
-	}
-	c->packet->unrouted = is_nonzero(unrouted);
-
 	rolled for (u32 round = 0; round < MAX_NEIGHBORS && pending; round++) {
 		u64 word = lowest_bit(pending) % words;
-		const u64 *fbm = plan_copy(c, bift, words, word, rest[word]);
+		const u64 *fbm = plan_copy(copies, bift, words, word, rest[word]);
 
 		pending = 0;
 		for (u32 i = 0; i < words; i++) {
@@ -101,26 +112,50 @@ static __always_inline void plan_long(const struct context *c, const volatile u6
 }
 
 /* Finds the neighbours that get a copy. */
-static __always_inline bool plan_words(const struct context *c, const u64 *bits, const u64 *bift, const u32 words)
+static __always_inline bool plan_words(const struct context *c, const volatile u64 *bits, const u64 *bift,
+				       const u32 words)
 {
+	volatile u64 *rest = c->cpu->rest;
+	u64 short_rest[SHORT_WORDS], unrouted = 0, pending = 0;
+	struct copies copies = {};
+
 	if (!bits || !bift)
 		return false;
-	if (words <= 4)
-		plan_short(c, bits, bift, words);
-	else
-		plan_long(c, bits, bift, words);
+	for (u32 i = 0; i < words; i++) {
+		u64 word = bits[i];
+
+		unrouted |= word & bift[ROW_UNROUTED * words + i];
+		word &= bift[ROW_ROUTED * words + i];
+		if (words <= SHORT_WORDS) {
+			short_rest[i] = word;
+		} else {
+			rest[i] = word;
+			pending |= is_nonzero(word) << i;
+		}
+	}
+	c->packet->unrouted = is_nonzero(unrouted);
+	if (words > SHORT_WORDS)
+		plan_long(&copies, rest, pending, bift, words);
+	else if (has_any(short_rest, words))
+		plan_short(&copies, short_rest, bift, words);
+	c->packet->neighbors = copies.neighbors;
+	c->packet->last_neighbor = copies.last;
 	return true;
 }
 
-/* Picks the BIFT and plans the copies, for the BitString in `frame` or else the one at `bits`. */
+static __always_inline u32 pick_bift(const struct context *c, u32 sub_domain, u32 si, u32 entropy)
+{
+	const struct set *set = &c->bank->sets[below(sub_domain * 256 + si, MAX_SUB_DOMAINS * 256)];
+
+	return set->first_bift + (set->bifts > 1 ? ecmp_bucket(entropy, c->bank->salt) % set->bifts : 0);
+}
+
+/* Plans the copies, for the BitString in `frame` or else the one at `bits`. */
 static __always_inline bool plan(const struct context *c, const struct frame *frame, const u64 *bits)
 {
 	volatile struct packet *packet = c->packet;
-	const struct set *set = &c->bank->sets[below(packet->sub_domain * 256 + packet->si, MAX_SUB_DOMAINS * 256)];
-	u32 index = set->first_bift;
+	u32 index = pick_bift(c, packet->sub_domain, packet->si, packet->entropy);
 
-	if (set->bifts > 1)
-		index += ecmp_bucket(packet->entropy, c->bank->salt) % set->bifts;
 	packet->bift = index;
 
 #define X(length, map)                  \

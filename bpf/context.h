@@ -56,6 +56,11 @@ static __always_inline u64 between(u64 length, const u64 least, const u64 most)
 	return length > most ? most : length;
 }
 
+static __always_inline bool has_octets(const struct frame *frame, const u32 size)
+{
+	return frame->data + size <= frame->end;
+}
+
 /* `size` octets at `offset`, or NULL if the frame ends before them. */
 static __always_inline void *span(const struct frame *frame, u64 offset, const u32 size)
 {

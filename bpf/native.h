@@ -48,24 +48,35 @@ static __always_inline void want(struct port_set *ports)
 }
 
 /* Can XDP send every copy of a BIER packet of this size? The kernel would skip a bad port in silence. */
-static __always_inline bool find_outlet(const struct context *c, u32 size, struct outlet *outlet)
+static __always_inline bool find_ports(const struct context *c, u64 neighbors, bool deliver, u32 size,
+				       struct outlet *outlet)
 {
-	struct port_set ports = { c->packet->neighbors, c->packet->deliver, c->bank->port_set_generation };
-
 	outlet->devmap = NULL;
-	if (!ports.neighbors && !ports.deliver)
-		return size <= c->bank->linear_mtu;
-	if (!c->port->native || ports.neighbors & ~c->bank->native_neighbors || size > c->bank->native_mtu)
+	if (!c->port->native || neighbors & ~c->bank->native_neighbors || size > c->bank->native_mtu)
 		return false;
-	/* Only tc knows which port a packet of our own came from, and must not go back to. */
-	if (ports.deliver && (size > c->bank->delivery_mtu || c->packet->origin))
-		return false;
-	if (!ports.deliver && !(ports.neighbors & (ports.neighbors - 1)))
+	if (!deliver && !(neighbors & (neighbors - 1)))
 		return true;
+
+	struct port_set ports = { neighbors, deliver, c->bank->port_set_generation };
+
 	outlet->devmap = lookup(MAP_PORT_SETS, &ports);
 	if (!outlet->devmap)
 		want(&ports);
 	return outlet->devmap;
+}
+
+static __always_inline bool find_outlet(const struct context *c, u32 size, struct outlet *outlet)
+{
+	u64 neighbors = c->packet->neighbors;
+	bool deliver = c->packet->deliver;
+
+	outlet->devmap = NULL;
+	if (!neighbors && !deliver)
+		return size <= c->bank->linear_mtu;
+	/* Only tc knows which port a packet of our own came from, and must not go back to. */
+	if (deliver && (size > c->bank->delivery_mtu || c->packet->origin))
+		return false;
+	return find_ports(c, neighbors, deliver, size, outlet);
 }
 
 /* Fails, with the frame untouched, if the driver leaves too little headroom for a long BitString. */
@@ -104,12 +115,13 @@ static __always_inline bool mask_in_place(const struct frame *frame, const struc
 	return false;
 }
 
+/* A `whole` copy takes all the bits. */
 static __always_inline int finish_copy(const struct context *c, const struct frame *frame,
-				       const struct decision *decision, u32 slot)
+				       const struct decision *decision, u32 slot, const bool whole)
 {
 	const struct neighbor *neighbor = &c->bank->neighbors[slot];
 
-	if (!mask_in_place(frame, decision, slot))
+	if (!whole && !mask_in_place(frame, decision, slot))
 		return xdp_drop(c, DROP_INTERNAL);
 
 	u8 *eth = span(frame, 0, ETH_HLEN + LABEL_SIZE);
@@ -126,34 +138,50 @@ static __always_inline int finish_copy(const struct context *c, const struct fra
 	return XDP_PASS;
 }
 
-static __always_inline int leave(const struct context *c, const struct frame *frame, const struct outlet *outlet)
+static __always_inline struct decision decide(const struct context *c, struct place place, u32 bift, u8 ttl)
 {
-	volatile struct packet *packet = c->packet;
-	struct decision *left = span(frame, 0, sizeof(*left));
-
-	if (!left || (!packet->neighbors && !packet->deliver))
-		return XDP_DROP;
-
-	struct decision decision = {
-		.group = packet->group,
-		.sub_domain = packet->sub_domain,
-		.si = packet->si,
+	return (struct decision){
+		.sub_domain = place.sub_domain,
+		.si = place.si,
 		.mark = UNFINISHED | c->bank->index << 1,
-		.words = packet->words,
-		.bift_and_ttl = packet->bift << 8 | outgoing_ttl(packet),
+		.words = place.words,
+		.bift_and_ttl = bift << 8 | ttl,
 	};
+}
 
+/* `only` is the neighbour of a single copy. */
+static __always_inline int redirect(const struct context *c, const struct frame *frame, const struct outlet *outlet,
+				    const struct decision *decision, u64 only, const bool whole)
+{
 	c->cpu->counters.by_xdp++;
 	if (outlet->devmap) {
-		*left = decision;
+		struct decision *left = span(frame, 0, sizeof(*left));
+
+		if (!left)
+			return xdp_drop(c, DROP_INTERNAL);
+		*left = *decision;
 		return bpf_redirect_map(outlet->devmap, 0, BPF_F_BROADCAST);
 	}
 
-	u32 only = packet->last_neighbor % MAX_NEIGHBORS, entry = c->bank->index * MAX_NEIGHBORS + only;
+	u64 slot = below(only, MAX_NEIGHBORS), entry = c->bank->index * MAX_NEIGHBORS + slot;
 
 	if (bpf_redirect_map(map_pointer(MAP_NEIGHBOR_PORTS), entry, XDP_DROP) != XDP_REDIRECT)
 		return xdp_drop(c, DROP_TRANSMIT_FAILED);
-	return finish_copy(c, frame, &decision, only) == XDP_PASS ? XDP_REDIRECT : XDP_DROP;
+	return finish_copy(c, frame, decision, slot, whole) == XDP_PASS ? XDP_REDIRECT : XDP_DROP;
+}
+
+static __always_inline int leave(const struct context *c, const struct frame *frame, const struct outlet *outlet)
+{
+	volatile struct packet *packet = c->packet;
+
+	if (!packet->neighbors && !packet->deliver)
+		return XDP_DROP;
+
+	struct place place = { packet->sub_domain, packet->si, packet->words };
+	struct decision decision = decide(c, place, packet->bift, outgoing_ttl(packet));
+
+	decision.group = packet->group;
+	return redirect(c, frame, outlet, &decision, packet->last_neighbor, false);
 }
 
 static __always_inline int finish_delivery(struct xdp_md *xdp, const struct context *c, const struct decision *decision)

@@ -31,9 +31,7 @@ static __always_inline u32 bsl_code_of(const struct bier *bier)
 
 static __always_inline u32 ethertype_of(const struct frame *frame)
 {
-	__be16 *type = span(frame, ETHERTYPE_AT, 2);
-
-	return type ? be16(*type) : 0;
+	return has_octets(frame, ETH_HLEN) ? be16(*(__be16 *)(frame->data + ETHERTYPE_AT)) : 0;
 }
 
 /* The length of the BitString in 64-bit words: a constant if the domain has just one. */
@@ -87,23 +85,40 @@ static __always_inline enum stack read_labels(const struct frame *frame, u32 *ab
 /* A switch floods frames for other routers to us too, and a veth or a promiscuous NIC hands them over. */
 static __always_inline bool is_addressed_to(const struct frame *frame, const struct port *port)
 {
-	u8 *mac = span(frame, 0, 6);
+	u8 *mac = frame->data;
 
-	return mac && (mac_at(mac) == mac_at(port->mac) || mac[0] & 1 || port->role == ROLE_ORIGIN);
+	if (!has_octets(frame, ETH_HLEN))
+		return false;
+	return mac_at(mac) == mac_at(port->mac) || mac[0] & 1 || port->role == ROLE_ORIGIN;
 }
 
-static __always_inline bool find_set(volatile struct packet *packet, bool mpls, u32 bift_id)
+/* What a BIFT-id stands for. */
+struct place {
+	u32 sub_domain, si, words;
+};
+
+static __always_inline bool find_set(struct place *place, bool mpls, u32 bift_id)
 {
-#define X(index, is_mpls, base, sets, length)           \
-	if (mpls == is_mpls && bift_id - base < sets) { \
-		packet->sub_domain = index;             \
-		packet->si = bift_id - base;            \
-		packet->words = length;                 \
-		return true;                            \
+#define X(index, is_mpls, base, sets, length)                             \
+	if (mpls == is_mpls && bift_id - base < sets) {                   \
+		*place = (struct place){ index, bift_id - base, length }; \
+		return true;                                              \
 	}
 	FOR_EACH_SUB_DOMAIN(X)
 #undef X
 	return false;
+}
+
+/* `label` and `second` are the header's first two words. */
+static __always_inline enum drop check_header(bool mpls, u32 label, u32 second, u32 words)
+{
+	if (mpls && !(label & BOTTOM_OF_STACK))
+		return DROP_NOT_BOTTOM_LABEL;
+	if (mpls && second >> 28 != MPLS_NIBBLE)
+		return DROP_BAD_NIBBLE;
+	if (second >> 24 & 0xf)
+		return DROP_BAD_VERSION;
+	return 1u << (second >> 20 & 0xf) == 2 * words ? DROP_NONE : DROP_BSL_MISMATCH;
 }
 
 /* Starts c->packet afresh from the header. */
@@ -112,6 +127,7 @@ static __always_inline enum drop parse(const struct context *c, const struct fra
 	volatile struct packet *packet = c->packet;
 	struct bier *bier = span(frame, ETH_HLEN, BIER_FIXED);
 	bool mpls = ethertype_of(frame) == ETHERTYPE_MPLS;
+	struct place place;
 
 	if (!bier)
 		return DROP_TRUNCATED;
@@ -125,16 +141,16 @@ static __always_inline enum drop parse(const struct context *c, const struct fra
 	packet->proto = proto_of(bier);
 	packet->bfir_id = be16(bier->bfir_id);
 	packet->origin = c->port->role == ROLE_ORIGIN;
-	if (!find_set(packet, mpls, label >> 12))
+	if (!find_set(&place, mpls, label >> 12))
 		return DROP_UNKNOWN_BIFT_ID;
-	if (packet->mpls && !(label & BOTTOM_OF_STACK))
-		return DROP_NOT_BOTTOM_LABEL;
-	if (packet->mpls && second >> 28 != MPLS_NIBBLE)
-		return DROP_BAD_NIBBLE;
-	if (second >> 24 & 0xf)
-		return DROP_BAD_VERSION;
-	if (1u << bsl_code_of(bier) != 2 * words_of(packet))
-		return DROP_BSL_MISMATCH;
+	packet->sub_domain = place.sub_domain;
+	packet->si = place.si;
+	packet->words = place.words;
+
+	enum drop reason = check_header(packet->mpls, label, second, words_of(packet));
+
+	if (reason)
+		return reason;
 	if (frame->length < ETH_HLEN + header_size(packet))
 		return DROP_TRUNCATED;
 	return packet->ttl ? DROP_NONE : DROP_TTL_ZERO;

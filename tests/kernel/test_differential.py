@@ -186,6 +186,14 @@ def test_native_xdp(mixed):
     assert paths["tc"] == 0 and paths["xdp"] > 300
 
 
+def test_a_program_compiled_for_one_bsl():
+    scenario = Scenario(NATIVE, [256], 200)
+    with Rig(scenario.domain(), PORTS[:3], ["edge"]) as rig:
+        scenario.install(rig)
+        paths = scenario.check(rig.attach(), 300)
+    assert paths["tc"] == 0 and paths["xdp"] > 200
+
+
 def test_lan_and_a_port_that_cannot_transmit_xdp(mixed):
     scenario, rig = mixed
     reasons = {name: port["copies_reason"] for name, port in rig.router.ports().items()}
