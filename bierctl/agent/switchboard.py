@@ -101,16 +101,19 @@ class Switchboard:
 
     def catch_up(self) -> None:
         """Reads the replies that are waiting, so that none is judged missing only because we were slow."""
-        for _ in range(65536 // _BATCH):
-            if self._read_udp() < _BATCH:
-                break
+        for read in (self._read_udp, self._read_urgent):
+            for _ in range(65536 // _BATCH):
+                if read() < _BATCH:
+                    break
 
     def announce_stop(self) -> None:
         self.send_all(self._reflector.shut_down())
 
-    def _read_urgent(self) -> None:
-        for record in self._urgent.read(_BATCH):
+    def _read_urgent(self) -> int:
+        records = self._urgent.read(_BATCH)
+        for record in records:
             self._take_punt(record)
+        return len(records)
 
     def _read_requests(self) -> None:
         turn_ends = time.monotonic() + _SECONDS_PER_TURN

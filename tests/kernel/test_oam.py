@@ -3,12 +3,13 @@
 import json
 import os
 import signal
+import time
 from subprocess import PIPE
 
 import pytest
 
 from tests.support.frames import NON_MPLS, bier, echo, label, sbfd, set_tlv
-from tests.support.net import BIERCTL, changes, drain, eventually
+from tests.support.net import BIERCTL, PATIENCE, changes, drain, eventually
 from tests.support.rig import Rig
 
 DOMAIN = """
@@ -223,21 +224,23 @@ def test_the_limit_is_per_bfir_and_kind(rig):
 
 @pytest.mark.parametrize("mode", ["udp", "bier"])
 def test_awaited_replies_pass_the_limits_and_wait_for_a_busy_agent(rig, mode):
+    """The agent comes back after the timeout, and must still read all that has arrived."""
+    before, pid, timeout = rig.router.counters(), rig.router.agent_pid(), min(PATIENCE, 5)
     with rig.router.background(
-        *BIERCTL, "ping", "a", "-c1", "-W60", "--reply-mode", mode, "--json", stdout=PIPE
+        *BIERCTL, "ping", "a", "-c1", "-W", timeout, "--reply-mode", mode, "--json", stdout=PIPE
     ) as process:
         ((_, request),) = rig.collect(1)
-        handle = int.from_bytes(request[46:50])
-        reply = echo(bytes.fromhex("00050004 00000003"), reply=True, code=3, handle=handle, sequence=1)
-        before = rig.router.counters()
-        pid = rig.router.signal_agent(signal.SIGSTOP)
+        os.kill(pid, signal.SIGSTOP)
         try:
+            overdue, handle = time.monotonic() + timeout, int.from_bytes(request[46:50])
+            reply = echo(bytes.fromhex("00050004 00000003"), reply=True, code=3, handle=handle, sequence=1)
             for number in range(3000):
                 message = reply if number % 3 else reply[:12] + b"junk" + reply[16:]
                 if mode == "udp":
                     rig.head.sendto(message, ("192.0.2.2", 8011))
                 else:
                     send(rig, bier(1000, [2], bsl=64, proto=5, bfir=0) + message)
+            eventually(lambda: time.monotonic() > overdue)
         finally:
             os.kill(pid, signal.SIGCONT)
         (row,) = json.loads(process.communicate()[0])["targets"]
