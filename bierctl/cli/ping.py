@@ -86,5 +86,7 @@ def _summary(result: dict[str, Any]) -> Iterator[str]:
         for each in targets
     )
     yield from table(["BFER", ">ID", ">SENT", ">RECV", ">LOSS", ">DUP", ">MIN", ">AVG", ">MAX", ">MDEV ms"], rows)
-    if not result["ok"]:
+    if not result["ok"] and received == sent:
+        yield "Nothing was lost, but it ended before each BFER had answered as often as -c asks."
+    elif not result["ok"]:
         yield "`bierctl trace` can find where the missing ones are lost."

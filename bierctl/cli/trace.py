@@ -81,7 +81,10 @@ def as_text(result: dict[str, Any]) -> Iterator[str]:
     yield ""
     missing = [target["name"] for target in targets if not target["reached"]]
     not_reached = f"; not reached: {', '.join(missing[:20])}{', ...' * (len(missing) > 20)}" if missing else ""
-    yield f"Reached {len(result['reached'])} of {counted(len(targets), 'BFER')}{not_reached}."
+    drawn = f" with entropy {result['entropy']}" * ("paths" in result)
+    yield f"Reached {len(result['reached'])} of {counted(len(targets), 'BFER')}{drawn}{not_reached}."
+    if paths := result.get("paths"):
+        yield f"Equal-cost paths that work: {sum(path['ok'] for path in paths)} of {len(paths)}."
     yield from (fault["message"] for fault in result["faults"])
     if not result["faults"]:
         yield (

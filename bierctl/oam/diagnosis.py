@@ -60,11 +60,11 @@ class Fault:
 _NO_ROUTE = "Missing route: {router} has no route to {bfers}."
 _DEAD_LINK = (
     "Black hole: {router} forwards to {next_hop}, but nothing answers from there on; either {router} or its link "
-    "to {next_hop} drops the copy, or {next_hop} is not running, which cuts off {bfers}."
+    "to {next_hop} drops the copy, or {next_hop} is not running or has no way back, which cuts off {bfers}."
 )
 _DEAD_ROUTER = (
     "Black hole: {router} receives the packet, but nothing answers at or beyond its neighbours {others}; "
-    "either {router} does not forward or all those links are down, which cuts off {bfers}."
+    "either {router} does not forward, or all those links are down, or there is no way back, which cuts off {bfers}."
 )
 _LOST_IN_SILENCE = (
     "Black hole: the packet passes {router}, which does not say where to, and nothing comes from {bfers}; "

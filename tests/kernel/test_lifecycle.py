@@ -73,6 +73,7 @@ def test_six_lines_and_two_routes(net):
     net.b.bierctl("attach", "eth0")
     assert "reply from b (BFR-id 2): seq=1 code=3" in net.a.bierctl("ping", "-c1").stdout
     assert net.b.json("trace")["reached"] == [1]
+    assert "Nothing was lost, but it ended" in net.a.bierctl("ping", "-c3", "-w0.5", status=1).stdout
     assert "127.0.0.1:9811" in net.a.run("ss", "-Hltn").stdout
 
     status = net.a.json("status")

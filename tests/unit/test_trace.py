@@ -124,7 +124,7 @@ def test_sentences_name_the_place_and_both_candidates():
     sim.cut("t", "b")
     assert [fault["message"] for fault in sim.trace()["faults"]] == [
         "Black hole: t forwards to b, but nothing answers from there on; either t or its link to b drops the copy, or "
-        "b is not running, which cuts off b and c."
+        "b is not running or has no way back, which cuts off b and c."
     ]
 
 
