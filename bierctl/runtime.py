@@ -31,6 +31,14 @@ def path(name: str) -> str:
     return f"{directory()}/{name}"
 
 
+def has_ports() -> bool:
+    """Whether any port is attached here, with or without an agent."""
+    try:
+        return os.path.getsize(path("ports.json")) > len("{}")
+    except FileNotFoundError:
+        return False
+
+
 def make_directory(where: str) -> None:
     """Readable by all, whatever the umask: members of the group must reach the socket."""
     for each in (ROOT, where):

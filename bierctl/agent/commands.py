@@ -5,12 +5,13 @@ import os
 import time
 from collections.abc import Coroutine
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from bierctl import __version__
 from bierctl.agent import reports, runs
-from bierctl.agent.control import Client, Command, Commands
+from bierctl.agent.control import Client, Command, Commands, Handler
 from bierctl.domain import fields
 from bierctl.domain.dump import endpoint
 from bierctl.domain.fields import Invalid, Reader, nearest, number, shown
@@ -63,7 +64,16 @@ class Handlers:
     def table(self) -> Commands:
         reading = (self.status, self.show, self.monitor, self.ping, self.trace)
         changing = (self.attach, self.detach, self.reload)
-        return {run.__name__: Command(run, run in changing) for run in (*reading, *changing)}
+        return {run.__name__: Command(partial(self._if_meant, run), run in changing) for run in (*reading, *changing)}
+
+    async def _if_meant(self, run: Handler, request: dict[str, Any], client: Client) -> dict[str, Any]:
+        ours, meant = self._agent.view.config.router.name, _argument(request, "router", fields.text, None)
+        if meant and meant.casefold() != ours.casefold():
+            raise BierctlError(
+                f"the agent here runs as {ours!r}, not {shown(meant)}; run the command on that router, "
+                "or `bierctl detach` before attaching as another"
+            )
+        return await run(request, client)
 
     async def status(self, request: dict[str, Any], client: Client) -> dict[str, Any]:
         agent, view = self._agent, self._agent.view
@@ -151,12 +161,9 @@ class Handlers:
         return await _until_hung_up(runs.trace(self._agent.switchboard, probing, options), client) or {}
 
     async def attach(self, request: dict[str, Any], client: Client) -> dict[str, Any]:
-        config, router = self._agent.view.config, _argument(request, "router", fields.text, None)
-        path = _argument(request, "config", fields.text, None)
+        config, path = self._agent.view.config, _argument(request, "config", fields.text, None)
         if path and Path(path).resolve() != config.path.resolve():
-            raise BierctlError(f"the agent here runs with {config.path}; use that file, or `bierctl detach` first")
-        if router and router.casefold() != config.router.name.casefold():
-            raise BierctlError(f"the agent here runs as {config.router.name!r}; `bierctl detach` first")
+            raise BierctlError(f"the agent here runs with {config.path}; `bierctl reload --config FILE` switches files")
         names, mode = _argument(request, "ports", _words, []), _argument(request, "mode", _MODES, None)
         await self._agent.change_ports(lambda core: {**core, **{n: mode or core.get(n, "auto") for n in names}})
         return await self.status(request, client)

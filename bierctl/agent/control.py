@@ -45,8 +45,11 @@ class Client:
             await self._reader.read(1)
 
 
+Handler: TypeAlias = Callable[[dict[str, Any], Client], Awaitable[dict[str, Any]]]
+
+
 class Command(NamedTuple):
-    run: Callable[[dict[str, Any], Client], Awaitable[dict[str, Any]]]
+    run: Handler
     changes_things: bool = False
 
 

@@ -58,7 +58,7 @@ def run_agent(
 def start_in_background(config: str, router: str | None, ports: Mapping[str, str | None]) -> None:
     """Returns once the new agent forwards, and raises its error if it does not get that far."""
     log_file = runtime.path("agent.log")
-    is_first = not _has_ports()
+    is_first = not runtime.has_ports()
     reader, writer = os.pipe()
     settings = json.dumps([config, router, ports, log_file, writer])
     with open(log_file, "ab") as log, open(reader) as pipe:
@@ -113,13 +113,8 @@ def release_ports(names: list[str]) -> list[str]:
 
 def remove_directory_if_unused() -> None:
     """Unless an agent runs or a port is still attached."""
-    if process.running_pid() is None and not _has_ports():
+    if process.running_pid() is None and not runtime.has_ports():
         shutil.rmtree(runtime.directory(), ignore_errors=True)
-
-
-def _has_ports() -> bool:
-    record = Path(runtime.path("ports.json"))
-    return record.exists() and record.read_text() != "{}"
 
 
 def notify_systemd() -> None:

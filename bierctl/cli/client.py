@@ -8,9 +8,14 @@ from contextlib import suppress
 from typing import Any
 
 from bierctl import runtime
+from bierctl.cli.options import router_name
 from bierctl.errors import BierctlError
 
 _SECONDS_FOR_A_REPORT = 30
+_NOT_ATTACHED = "start one with `bierctl attach IFACE`, or in a lab use `bierctl lab exec ROUTER -- bierctl ...`"
+_STILL_ATTACHED = (
+    "the kernel still forwards by its last tables. `bierctl attach IFACE` starts an agent, and `bierctl detach` ends it"
+)
 
 
 def ask(command: str, on_event: Callable[[dict[str, Any]], None] | None = None, **arguments: object) -> dict[str, Any]:
@@ -19,17 +24,15 @@ def ask(command: str, on_event: Callable[[dict[str, Any]], None] | None = None, 
         try:
             sock.connect(runtime.path("agent.sock"))
         except (FileNotFoundError, ConnectionRefusedError):
-            raise BierctlError(
-                "no agent runs in this network namespace; start one with `bierctl attach IFACE`, "
-                "or in a lab use `bierctl lab exec ROUTER -- bierctl ...`"
-            ) from None
+            remedy = _STILL_ATTACHED if runtime.has_ports() else _NOT_ATTACHED
+            raise BierctlError(f"no agent runs in this network namespace; {remedy}") from None
         if command in ("status", "show", "monitor"):
             sock.settimeout(_SECONDS_FOR_A_REPORT)
         if on_event:
             for number in (signal.SIGINT, signal.SIGTERM):
                 signal.signal(number, lambda number, _: _wrap_up(sock, number))
         with suppress(ConnectionError):  # an agent that refuses us has still said why
-            sock.sendall(json.dumps({"command": command, **arguments}).encode() + b"\n")
+            sock.sendall(json.dumps({"command": command, "router": router_name(), **arguments}).encode() + b"\n")
         for message in _messages(sock):
             if "error" in message:
                 raise BierctlError(message["error"])

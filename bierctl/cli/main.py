@@ -32,8 +32,12 @@ class _LazyGroup(click.Group):
         return list(_MODULES)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name not in _MODULES:
+        if cmd_name not in _MODULES and ctx.resilient_parsing:
             return None
+        if cmd_name not in _MODULES:
+            from bierctl.domain.fields import nearest, shown
+
+            ctx.fail(f"No such command {shown(cmd_name)}{nearest(cmd_name, _MODULES) or '.'}")
         command: click.Command = getattr(import_module(f"bierctl.cli.{_MODULES[cmd_name]}"), cmd_name)
         return command
 

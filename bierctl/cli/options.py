@@ -11,7 +11,7 @@ _F = TypeVar("_F", bound=Callable[..., Any])
 
 
 class Seconds(click.FloatRange):
-    name = "seconds"
+    name = "number"
 
     def __init__(self, may_be_zero: bool = False) -> None:
         super().__init__(0, 10**7, min_open=not may_be_zero)
@@ -52,7 +52,8 @@ def wants_json() -> bool:
 
 
 def router_name() -> str | None:
-    return click.get_current_context().meta.get("bierctl.router")
+    ctx = click.get_current_context(silent=True)
+    return ctx.meta.get("bierctl.router") if ctx else None
 
 
 def config_path() -> str | None:

@@ -48,9 +48,7 @@ def attach(ports: tuple[str, ...], mode: str | None) -> int:
     with runtime.exclusive(runtime.directory()):
         try:
             if lifecycle.await_socket():
-                status = ask(
-                    "attach", ports=ports, mode=mode, config=options.config_path(), router=options.router_name()
-                )
+                status = ask("attach", ports=ports, mode=mode, config=options.config_path())
             else:
                 lifecycle.start_in_background(*_settings(), dict.fromkeys(ports, mode))
                 status = ask("status")
@@ -82,6 +80,7 @@ def detach(ports: tuple[str, ...]) -> int:
       bierctl detach
     """
     runtime.require_root("detach")
+    stops_agent = not ports and process.running_pid() is not None
     if not ports:
         process.stop_agent()  # another command may hold the lock while it waits for an agent that hangs
     with runtime.exclusive(runtime.directory()):
@@ -94,7 +93,7 @@ def detach(ports: tuple[str, ...]) -> int:
         finally:
             lifecycle.remove_directory_if_unused()
     message = f"Detached {', '.join(detached)}." if detached else "No core port was attached."
-    return report({"detached": detached}, lambda _: [message])
+    return report({"detached": detached}, lambda _: [message + " The agent is stopped." * stops_agent])
 
 
 @click.command()

@@ -22,7 +22,7 @@ def status() -> int:
     return report(ask("status"), _status)
 
 
-@click.command()
+@click.command(context_settings={"token_normalize_func": lambda word: word.lower().replace("neighbour", "neighbor")})
 @click.argument("what", type=click.Choice(["bift", "neighbors", "flows", "counters"], case_sensitive=False))
 @common()
 def show(what: str) -> int:
@@ -97,7 +97,7 @@ def _counters(document: dict[str, Any]) -> Iterator[str]:
     for name, value in document.items():
         title = name.replace("_", " ")
         if isinstance(value, dict):
-            shown = {key: count for key, count in value.items() if count}
+            shown = {f"code {key}" if name == "replies_sent" else key: count for key, count in value.items() if count}
             rows += [[title, key, count] for key, count in shown.items()] or [[title, "", 0]]
         else:
             rows.append([title, "", value])

@@ -32,6 +32,8 @@ def resolve_target(domain: Domain, sub_domain: int, word: str, sender: Router | 
     if word.lower() == "all":
         found = [bfr_id for bfr_id, bfer in bfers.items() if bfer is not sender]
     elif match := re.fullmatch(r"([0-9]{1,9})(?:-([0-9]{1,9}))?", word):
+        if match[2] and int(match[2]) < int(match[1]):
+            raise BierctlError(f"the range {word} runs backwards; write {match[2]}-{match[1]}")
         span = range(int(match[1]), min(int(match[2] or match[1]), MAX_BFR_ID) + 1)
         found = [bfr_id for bfr_id in span if bfr_id in bfers]
     elif network := _network(word):

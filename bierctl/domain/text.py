@@ -15,6 +15,10 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_HINTS = (
+    ("[\u2018\u2019\u201c\u201d]", "; use straight quotes"),
+    (r"=[\s\[]*(\d+\.\d+\.|\w*:|(?!true|false)[A-Za-z])", "; names and addresses go in quotes"),
+)
 
 
 def read_bytes(path: Path) -> bytes:
@@ -76,5 +80,5 @@ def _quote_line(text: str, complaint: str) -> str:
     if not place:
         return ""
     line = text.split("\n")[int(place[1]) - 1].strip()
-    hint = "; use straight quotes" if re.search("[\u2018\u2019\u201c\u201d]", line) else ""
+    hint = next((advice for sign, advice in _HINTS if re.search(sign, line[:200])), "")
     return f": {line[:80]!r}{hint}"

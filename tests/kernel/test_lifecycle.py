@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import re
 import signal
 import socket
 from concurrent.futures import ThreadPoolExecutor
@@ -79,6 +80,9 @@ def test_six_lines_and_two_routes(net):
     status = net.a.json("status")
     assert "running as a on eth0" in Path(status["agent"]["log"]).read_text()
     assert "libbcc" not in Path(f"/proc/{status['agent']['pid']}/maps").read_text()
+    assert "runs as 'a', not 'b'" in net.a.bierctl("--router", "b", "ping", "-c1", status=2).stderr
+    assert net.a.json("--router", "A", "show", "neighbours")["neighbors"][0]["router"] == "b"
+    assert re.search(r"replies sent +code 3 +\d", net.a.bierctl("show", "counters").stdout)
     assert "unknown router 'c'" in net.a.bierctl("ping", "c", status=2).stderr
     assert "an agent runs in this network namespace already" in net.a.bierctl("agent", status=2).stderr
     assert "runs with" in net.a.bierctl("attach", "eth1", "--config", ROOT / "deploy/domain.toml", status=2).stderr
@@ -93,6 +97,7 @@ def test_detach_leaves_nothing_behind(net, crash):
     assert all(value != before[key] for key, value in footprint(net.a).items())
     if crash:
         net.a.signal_agent(signal.SIGKILL)
+        assert "the kernel still forwards" in net.a.bierctl("status", status=2).stderr
     assert net.a.json("detach", "eth1") == {"detached": ["eth1"]}
     assert "xdp" not in net.a.link("eth1") and "xdp" in net.a.link("eth0")
     assert "not a core port" in net.a.bierctl("detach", "eth1", status=2).stderr

@@ -43,6 +43,11 @@ def test_wrong_use(words):
     assert done.stdout == "" and "Error: " in done.stderr
 
 
+@pytest.mark.parametrize(("word", "meant"), [("pnig", "ping"), ("traceroute", "trace")])
+def test_a_mistyped_command(word, meant):
+    assert f"did you mean '{meant}'?" in run(*BIERCTL, word, status=2).stderr
+
+
 @pytest.mark.parametrize(
     "file", [*ROOT.glob("examples/*.toml"), ROOT / "deploy/domain.toml"], ids=lambda path: path.name
 )

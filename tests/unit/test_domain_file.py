@@ -194,6 +194,11 @@ def test_a_wrong_file_names_the_key_and_the_cause(old, new, message):
     assert errors(CLEAN.replace(old, new, 1))[0].startswith(f"d.toml: {message}")
 
 
+@pytest.mark.parametrize("value", ["192.0.2.1", "2001:db8::1", "ams", "[eth0, eth1]"])
+def test_a_value_without_quotes(value):
+    assert errors(f"key = {value}")[0].endswith("; names and addresses go in quotes")
+
+
 def test_bfr_id_beyond_the_last_set():
     text = CLEAN.replace("bsl = 256", "bsl = 64")
     assert parse_domain(text.replace("= 300", "= 16384").encode()).sub_domains[0].sets == 256

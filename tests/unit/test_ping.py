@@ -171,7 +171,7 @@ def test_targets(words, bfr_ids):
         ((["tranzit"],), "unknown router 'tranzit'; did you mean 'transit'"),
         ((["transit"],), "has no bfr-id"),
         ((["7"],), "matches no BFER"),
-        ((["9-4"],), "matches no BFER"),
+        ((["9-4"],), "runs backwards; write 4-9"),
         (([","],), "unknown router"),
         (([], "tw"), "unknown flow 'tw'; did you mean 'tv'"),
         (([], "theirs"), "enters the domain at 'a'"),
