@@ -1,6 +1,7 @@
 """lab up, down, exec, fault and heal."""
 
 import os
+import shutil
 import signal
 import sys
 from collections.abc import Iterator
@@ -12,6 +13,7 @@ import click
 from bierctl import runtime
 from bierctl.cli import options
 from bierctl.cli.text import counted, table
+from bierctl.errors import BierctlError
 
 if TYPE_CHECKING:
     from bierctl.lab.lab import Lab
@@ -128,6 +130,8 @@ def exec_(router: str, command: tuple[str, ...]) -> None:
         raise click.UsageError("name a command, as in: bierctl lab exec ams -- bierctl status")
     the_lab = _the_lab()
     argv, environment = the_lab.command(the_lab.node(router), *command)
+    if not shutil.which(command[0], path=environment["PATH"]):
+        raise BierctlError(f"{command[0]!r}: no such command")
     signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # Python ignores it, and the command would inherit that
     os.execvpe(argv[0], argv, environment)
 
@@ -145,12 +149,13 @@ def fault(kind: str, where: str, argument: str | None) -> int:
     missing-route  a BFER      the route to it becomes unreachable
     loop           a BFER      the route to it points backwards
     wrong-mask     a BFER      its bit moves to another neighbour's F-BM in the kernel
-    black-hole     a neighbour frames to it get a wrong MAC address; without ARG, to all
+    black-hole     a neighbour frames to it get a wrong MAC address; without ARG, to all onward ones
     wrong-label    a neighbour labels to it are one too high
     duplicate      a neighbour the link to it delivers each frame twice
     ecmp-member    a neighbour a black hole on one of several equal-cost links
 
-    Without ARG, the fault is put where a trace from the file's first BFER meets it.
+    A BFER in place of a neighbour stands for the neighbour that leads to it. Without ARG, the fault
+    hits what lies behind ROUTER, as seen from the file's first BFER.
 
     \b
     Example:

@@ -15,7 +15,7 @@ from bierctl.kernel.compiler import BPF_SOURCES, ProgramKind, compile_programs
 from bierctl.kernel.links import Links
 from bierctl.lab import namespaces, wiring
 from bierctl.lab.lab import Lab
-from bierctl.lab.sabotage import LiveTables
+from bierctl.lab.sabotage import LiveTables, misaddress
 from bierctl.lab.topology import End
 from bierctl.oam.diagnosis import Kind, listed
 from bierctl.wire.bitstring import BitString
@@ -32,8 +32,18 @@ def cause(lab: Lab, kind: Kind, router_word: str, argument: str | None) -> str:
         raise BierctlError(f"{name} is a host; name a router")
     with namespaces.entered(lab.topology.namespaces[name]):
         site = _Site(lab, lab.domain.routers[name], argument)
-        (lab.directory / f"fault-{list(lab.topology.namespaces).index(name)}").touch()
-        return _FAULTS[kind](site)
+        marker = lab.directory / f"fault-{list(lab.topology.namespaces).index(name)}"
+        was_healthy = not marker.exists()
+        marker.touch()
+        try:
+            done = _FAULTS[kind](site)
+        except BierctlError:
+            if was_healthy and not site.rerouted:
+                marker.unlink()
+            raise
+    if not site.lies_behind(site.behind()[0]):
+        done += f" Seen from {site.head.name}, no BFER lies behind {name}; trace from elsewhere."
+    return done
 
 
 def heal(lab: Lab) -> list[str]:
@@ -67,6 +77,7 @@ class _Site:
         if not [bfer for bfer in self.bfers if bfer is not router]:
             raise BierctlError(f"{router.name} has no path to any other BFER, so there is nothing to break")
         self.head = self.bfers[0]
+        self.rerouted = False
 
     def bfer(self) -> Router:
         """The one named, else the farthest of those behind this router."""
@@ -78,11 +89,13 @@ class _Site:
             return found
         return self.behind()[0]
 
-    def behind(self) -> list[Router]:
+    def lies_behind(self, bfer: Router) -> bool:
         from_head, from_here = self.distances[self.head.name], self.distances[self.router.name]
+        return from_head[bfer.name] == from_head[self.router.name] + from_here[bfer.name]
 
+    def behind(self) -> list[Router]:
         def rank(bfer: Router) -> tuple[bool, int]:
-            return from_head[bfer.name] != from_head[self.router.name] + from_here[bfer.name], -from_here[bfer.name]
+            return not self.lies_behind(bfer), -self.distances[self.router.name][bfer.name]
 
         return sorted((bfer for bfer in self.bfers if bfer is not self.router), key=rank)
 
@@ -116,6 +129,7 @@ class _Site:
 
     def reroute(self, bfer: Router, ways: list[Way]) -> None:
         wiring.add_route(self.links.netlink, bfer.prefix, ways, priority=1, proto=_ROUTE_PROTOCOL)
+        self.rerouted = True
         give_up = time.monotonic() + _SECONDS_FOR_THE_AGENT
 
         def followed() -> bool:
@@ -126,10 +140,6 @@ class _Site:
             if time.monotonic() > give_up:
                 raise BierctlError(f"the route was changed, but the agent of {self.router.name} has not followed it")
             time.sleep(0.01)
-
-
-def _misaddress(neighbor: layout.Neighbor) -> None:
-    neighbor.macs[1] = 0
 
 
 def _missing_route(site: _Site) -> str:
@@ -155,7 +165,7 @@ def _black_hole(site: _Site) -> str:
         used = [way for way in site.ways if site.tables.slot_of(way[1]) is not None]
         ways = [way for way in used if from_head[way[1].node] >= from_head[site.router.name]] or used
     for way in ways:
-        site.tables.change_neighbor(site.slot(way), _misaddress)
+        site.tables.change_neighbor(site.slot(way), misaddress)
     return (
         f"{site.router.name} now sends BIER for {listed(far.node for _, far in ways)} to a MAC address that nobody has."
     )
@@ -170,7 +180,7 @@ def _ecmp_member(site: _Site) -> str:
     way = site.link() if site.argument is not None else site.way_to(balanced[0]) if balanced else None
     if way is None or not any(way in members(bfer) for bfer in balanced):
         raise BierctlError(f"{site.router.name} has no such equal-cost paths; name a router where paths part")
-    site.tables.change_neighbor(site.slot(way), _misaddress)
+    site.tables.change_neighbor(site.slot(way), misaddress)
     return f"{site.router.name} now loses what it sends to {way[1].node}, one of its equal-cost next hops."
 
 

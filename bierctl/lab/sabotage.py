@@ -12,6 +12,10 @@ from bierctl.lab.topology import End
 from bierctl.wire.bitstring import BitString
 
 
+def misaddress(neighbor: layout.Neighbor) -> None:
+    neighbor.macs[1] = 0
+
+
 class LiveTables:
     """Use it inside the router's namespace. The agent's next change to its tables undoes what is altered here."""
 
@@ -23,8 +27,9 @@ class LiveTables:
         self._maps, self._domain, self._router = program.maps(), domain, router
 
     def slot_of(self, far: End) -> int | None:
-        bank = self._bank()
-        return next((i for i, each in enumerate(bank.neighbors) if bytes(each.macs[:6]) == parse_mac(far.mac)), None)
+        """Finds a misaddressed neighbour too."""
+        tail = parse_mac(far.mac)[2:]
+        return next((i for i, each in enumerate(self._bank().neighbors) if bytes(each.macs[2:6]) == tail), None)
 
     def slot_towards(self, bfer: BitString, entropy: int = 0) -> int | None:
         bank = self._bank()

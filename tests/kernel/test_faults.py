@@ -118,3 +118,12 @@ def test_trace_carries_on_past_a_router_without_an_agent(builtin):
 def test_faults_that_cannot_be_are_refused(builtin):
     assert "no such equal-cost paths" in builtin.command("fault", "ecmp-member", "fra", status=2).stderr
     assert "unknown router 'x'" in builtin.command("fault", "loop", "fra", "x", status=2).stderr
+    assert builtin.command("heal").stdout == "No fault to heal.\n"
+
+
+def test_a_fault_may_be_repeated_and_says_when_the_head_cannot_meet_it(builtin):
+    with builtin.fault("black-hole", "vie", "fra"):
+        assert builtin.command("fault", "black-hole", "vie", "fra").stdout == (
+            "vie now sends BIER for fra to a MAC address that nobody has. "
+            "Seen from ams, no BFER lies behind vie; trace from elsewhere.\n"
+        )

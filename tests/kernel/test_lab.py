@@ -134,5 +134,6 @@ def test_lab_exec_passes_on_the_status_and_sets_the_config(builtin):
     path, _, status = done.stdout.partition("\n")
     assert (path, json.loads(status)["router"]["name"]) == (str(builtin.config), "vie")
     assert "did you mean 'vie'" in builtin.command("exec", "vy e", "--", "true", status=2).stderr
+    assert "no such command" in builtin.command("exec", "vie", "--", "no-such", status=2).stderr
     assert "a lab is up already" in builtin.command("up", status=2).stderr
     assert builtin["ams"].run("ping", "-c1", "192.0.2.8")
