@@ -3,7 +3,6 @@
 import json
 import os
 import re
-import re
 import signal
 import socket
 from concurrent.futures import ThreadPoolExecutor

@@ -112,6 +112,7 @@ def test_trace_draws_the_tree():
 
 def test_an_ecmp_trace_says_what_its_summary_is_of():
     sim = Sim("a-b a-c b-d c-d", {"a": 1, "d": 2})
+    sim.start()
     sim.cut("a", sim.path("d", 0)[1])
     assert list(as_text(sim.trace(ecmp=True)))[-3:-1] == [
         "Reached 0 of 1 BFER with entropy 0; not reached: d.",
