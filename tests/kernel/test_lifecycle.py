@@ -80,7 +80,7 @@ def test_six_lines_and_two_routes(net):
     assert "running as a on eth0" in Path(status["agent"]["log"]).read_text()
     assert "libbcc" not in Path(f"/proc/{status['agent']['pid']}/maps").read_text()
     assert "runs as 'a', not 'b'" in net.a.bierctl("--router", "b", "ping", "-c1", status=2).stderr
-    assert net.a.json("--router", "A", "show", "neighbours")["neighbors"][0]["router"] == "b"
+    assert net.a.json("--router", "A", "show", "neighbours")["neighbors"][0]["address"] == "10.0.0.2"
     assert re.search(r"replies sent +code 3 +\d", net.a.bierctl("show", "counters").stdout)
     assert "unknown router 'c'" in net.a.bierctl("ping", "c", status=2).stderr
     assert "an agent runs in this network namespace already" in net.a.bierctl("agent", status=2).stderr

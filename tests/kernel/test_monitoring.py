@@ -52,6 +52,8 @@ def test_a_reload_leaves_unchanged_monitors_alone(builtin):
         builtin.config.write_text(original)
         builtin["ams"].bierctl("reload")
     assert [each["name"] for each in builtin["ams"].ask("monitor")["monitors"]] == ["tv1"]
+    reloaded = bfers(builtin)
+    eventually(lambda: all(now["received"] > reloaded[name]["received"] for name, now in bfers(builtin).items()))
     for name, after in bfers(builtin).items():
         assert after["transitions"] == before[name]["transitions"] and after["sent"] > before[name]["sent"]
         assert after["for_seconds"] > before[name]["for_seconds"]
