@@ -3,7 +3,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 PREFIX ?= /usr/local
 FUZZ_SECONDS ?= 180
-KERNEL_TESTS ?= $(patsubst %,tests/kernel/test_%.py,forwarding differential ingress oam following captures)
+KERNEL_TESTS ?= $(patsubst %,tests/kernel/test_%.py,forwarding differential ingress oam following events captures)
 
 RUN_PACKAGES := python3-bpfcc python3-venv iproute2
 TEST_PACKAGES := $(RUN_PACKAGES) frr git graphviz iputils-ping prometheus systemd

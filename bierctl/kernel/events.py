@@ -9,7 +9,7 @@ from ipaddress import ip_address
 from bierctl.domain.bift import NextHop
 from bierctl.kernel import netlink
 from bierctl.kernel.links import is_up
-from bierctl.kernel.routes import RTA_DST, RTM_NEWROUTE, RTMSG
+from bierctl.kernel.routes import MAIN_TABLE, RTA_DST, RTA_TABLE, RTM_NEWROUTE, RTMSG, wait_for_writers
 
 GROUP_LINK = 1
 # link, neighbour, tc, IPv4 address, route and rule, IPv6 address, route and rule, nexthop
@@ -31,6 +31,7 @@ class Changes:
     addresses: bool = False
     all_routes: bool = False
     routes: set[tuple[bytes, int]] = field(default_factory=set)  # destination and prefix length
+    ipv6_tables: set[int] = field(default_factory=set)  # in which a route changed
     neighbors: set[NextHop] = field(default_factory=set)
 
 
@@ -40,6 +41,13 @@ class Events:
         self.socket.setblocking(False)
 
     def read(self) -> Changes:
+        """What is looked up afterwards includes these changes."""
+        changes = self._receive()
+        if changes.lost or changes.routes or changes.all_routes or changes.links:
+            wait_for_writers(changes.ipv6_tables)
+        return changes
+
+    def _receive(self) -> Changes:
         changes = Changes()
         for _ in range(_MOST_AT_ONCE):
             try:
@@ -51,7 +59,7 @@ class Events:
                     raise
                 # The kernel reports no further loss until the queue has run empty.
                 drain(self.socket)
-                return Changes(lost=True)
+                return Changes(lost=True, ipv6_tables={MAIN_TABLE})
             for kind, body in netlink.messages(datagram):
                 _note(changes, kind, body)
         return changes
@@ -71,7 +79,10 @@ def drain(sock: socket.socket) -> None:
 def _note(changes: Changes, kind: int, body: bytes) -> None:
     size = _ADDRESS_SIZES.get(body[0])
     if kind in (RTM_NEWROUTE, _DELROUTE) and size:
-        changes.routes.add((netlink.attributes(body, RTMSG.size).get(RTA_DST, bytes(size)), body[1]))
+        found = netlink.attributes(body, RTMSG.size)
+        changes.routes.add((found.get(RTA_DST, bytes(size)), body[1]))
+        if body[0] == socket.AF_INET6:
+            changes.ipv6_tables.add(struct.unpack("I", found[RTA_TABLE])[0])
     elif kind in (_NEWNEIGH, _DELNEIGH) and size:
         if address := netlink.attributes(body, 12).get(_NDA_DST):
             changes.neighbors.add(NextHop(_ifindex(body), ip_address(address)))

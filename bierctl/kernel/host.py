@@ -19,7 +19,7 @@ FORWARDER_PORT = "bier0-fwd"
 _ROUTE_PROTOCOL = 179  # marks the group routes as ours
 _ROUTE_METRIC = 4096
 _IFF_NOARP = 0x80
-_LOCAL_TABLE, _MAIN_TABLE = 255, 254
+_LOCAL_TABLE = 255
 
 
 def find(links: Links) -> tuple[Link, Link] | None:
@@ -79,7 +79,7 @@ def route_groups(links: Links, groups: Collection[Address]) -> None:
                 "add" if group in wanted else "del",
                 dst=f"{group}/{128 if ipv6 else 32}",
                 oif=host.ifindex,
-                table=_LOCAL_TABLE if ipv6 else _MAIN_TABLE,  # where each family looks for multicast first
+                table=_LOCAL_TABLE if ipv6 else routes.MAIN_TABLE,  # where each family looks for multicast first
                 priority=_ROUTE_METRIC,
                 proto=_ROUTE_PROTOCOL,
             )
