@@ -32,9 +32,9 @@ class _LazyGroup(click.Group):
         return list(_MODULES)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name not in _MODULES and ctx.resilient_parsing:
-            return None
         if cmd_name not in _MODULES:
+            if ctx.resilient_parsing:  # shell completion
+                return None
             from bierctl.domain.fields import nearest, shown
 
             ctx.fail(f"No such command {shown(cmd_name)}{nearest(cmd_name, _MODULES) or '.'}")

@@ -16,6 +16,9 @@ class Seconds(click.FloatRange):
     def __init__(self, may_be_zero: bool = False) -> None:
         super().__init__(0, 10**7, min_open=not may_be_zero)
 
+    def get_metavar(self, *_: object, **__: object) -> str:  # click 8.2 added an argument
+        return "SECONDS"
+
     def _describe_range(self) -> str:
         return "x>0" if self.min_open else "x>=0"
 

@@ -15,19 +15,9 @@ _REMARKS = {"duplicate": " (DUP!)", "late": " (late)", "reordered": " (reordered
 
 @click.command()
 @click.option("-c", "--count", type=click.IntRange(min=1), help="Stop after this many requests to each BFER.")
-@click.option(
-    "-i", "--interval", type=Seconds(may_be_zero=True), metavar="SECONDS", help="The time between requests. Default: 1."
-)
-@click.option(
-    "-W", "--timeout", type=Seconds(), metavar="SECONDS", help="How long to wait for the last replies. Default: 2."
-)
-@click.option(
-    "-w",
-    "--deadline",
-    type=Seconds(),
-    metavar="SECONDS",
-    help="Stop after this long. With -c, go on until that many replies.",
-)
+@click.option("-i", "--interval", type=Seconds(may_be_zero=True), help="The time between requests. Default: 1.")
+@click.option("-W", "--timeout", type=Seconds(), help="How long to wait for the last replies. Default: 2.")
+@click.option("-w", "--deadline", type=Seconds(), help="Stop after this long. With -c, go on until that many replies.")
 @click.option("-s", "--size", type=click.IntRange(0, 65000), help="Bytes of padding.")
 @click.option("-t", "--ttl", type=click.IntRange(1, 255), help="Default: 255.")
 @click.option("-q", "--quiet", is_flag=True, help="Print only the summary.")
