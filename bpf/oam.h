@@ -107,7 +107,7 @@ static __always_inline enum drop check_bob(const struct context *c, const struct
 
 		if (!inner || frame->length < offset + header_size(packet))
 			return DROP_TRUNCATED;
-		if (1u << bsl_code_of(inner) != 2 * words_of(packet) || be32(inner->entropy) >> 24 & 0xf)
+		if (check_header(false, 0, be32(inner->entropy), words_of(packet))) /* its version and BSL */
 			return DROP_BOB_MALFORMED;
 
 		u32 proto = proto_of(inner);
