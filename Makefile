@@ -6,7 +6,7 @@ FUZZ_SECONDS ?= 180
 KERNEL_TESTS ?= $(patsubst %,tests/kernel/test_%.py,forwarding differential ingress oam following events captures)
 
 RUN_PACKAGES := python3-bpfcc python3-venv iproute2
-TEST_PACKAGES := $(RUN_PACKAGES) frr git graphviz iputils-ping prometheus systemd
+TEST_PACKAGES := $(RUN_PACKAGES) chromium ethtool fonts-dejavu-core frr git graphviz iperf iputils-ping nftables prometheus socat systemd tshark
 
 .PHONY: setup install demo lint test test-kernel fuzz bench clean
 

@@ -21,8 +21,15 @@ from bierctl.wire.tlv import Address
 class NextHop(NamedTuple):
     ifindex: int
     address: Address
+    tunnel: Address | None = None  # the BFR-prefix at its far end; `address` is then the first IP hop
+
+    @property
+    def gateway(self) -> "NextHop":
+        """Whose MAC address the frames bear."""
+        return NextHop(self.ifindex, self.address) if self.tunnel else self
 
 
+TUNNEL_OVERHEAD = {4: 20 + 8, 6: 40 + 8}  # IP and UDP, by IP version
 Paths: TypeAlias = tuple[NextHop, ...]  # of equal cost, in a fixed order
 SetId: TypeAlias = tuple[int, int]  # sub-domain, SI
 
@@ -39,6 +46,13 @@ class Neighbor(NamedTuple):
     interface: Interface
     router: Router | None
     mac: bytes | None
+    path_mtu: int = 0  # of a tunnel's IP path, where that is below the port's
+
+    @property
+    def mtu(self) -> int:
+        """The largest BIER packet that reaches it."""
+        outer = TUNNEL_OVERHEAD[self.hop.tunnel.version] if self.hop.tunnel else 0
+        return (self.path_mtu or self.interface.mtu) - outer
 
     @property
     def name(self) -> str:

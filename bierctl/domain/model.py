@@ -3,7 +3,10 @@
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
+from bierctl.domain.joins import JoinSettings
+from bierctl.domain.ospf import OspfSettings
 from bierctl.errors import BierctlError
 from bierctl.wire import bfd, bier, echo
 from bierctl.wire.bier import BierHeader
@@ -35,6 +38,9 @@ class Router:
     addresses: tuple[Address, ...] = ()
     label_bases: dict[int, int] = field(default_factory=dict)  # only where it overrides the sub-domain's
     edge: tuple[str, ...] = ()
+    oam: bool = True  # False for another vendor's router, which answers no BIER ping
+    relays: tuple[str, ...] = ()  # the routers that make its copies
+    modes: dict[str, str] = field(default_factory=dict)  # by port, where the file chooses one
 
     def label_base(self, sub_domain: SubDomain) -> int:
         return self.label_bases.get(sub_domain.id, sub_domain.label_base)
@@ -58,6 +64,13 @@ class Treatment:
     dscp: int = 0
 
 
+class Channel(NamedTuple):
+    """(S,G), or with no source (*,G)."""
+
+    source: Address | None
+    group: Address
+
+
 @dataclass(frozen=True, slots=True)
 class Flow:
     name: str
@@ -66,6 +79,12 @@ class Flow:
     bfir: str
     bfers: tuple[BfrId, ...]
     treatment: Treatment
+    measure: bool = False
+    decrements_ip_ttl: bool = False
+
+    @property
+    def channel(self) -> Channel:
+        return Channel(self.source, self.group)
 
 
 @dataclass(frozen=True, slots=True)
@@ -88,9 +107,20 @@ class OamSettings:
     discriminator: int = bfd.DEFAULT_DISCRIMINATOR
     bob_proto: int = bier.DEFAULT_BOB_PROTO
     sbfd_message_type: int = bfd.DEFAULT_MESSAGE_TYPE
+    admin_down_grace: int = 60  # seconds
 
     def allows(self, bfir: Router) -> bool:
         return self.allow_from is None or bfir.name in self.allow_from
+
+
+@dataclass(frozen=True, slots=True)
+class TunnelSettings:
+    mode: str = "off"  # or "auto", or "always"
+    port: int = 6635
+
+    @property
+    def enabled(self) -> bool:
+        return self.mode != "off"
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,6 +133,11 @@ class Domain:
     metrics: tuple[str, int] | None = ("127.0.0.1", 9811)
     lab_links: tuple[tuple[str, ...], ...] = ()
     warnings: tuple[str, ...] = ()
+    tunnels: TunnelSettings = field(default_factory=TunnelSettings)
+    joins: JoinSettings | None = None
+    ospf: OspfSettings | None = None
+    lab_ip_routers: tuple[str, ...] = ()  # names in `lab_links` that know no BIER
+    lab_igp: str = "static"
 
     @cached_property
     def bfers(self) -> dict[int, dict[BfrId, Router]]:
@@ -125,6 +160,20 @@ class Domain:
     @cached_property
     def by_folded_name(self) -> dict[str, Router]:
         return {name.casefold(): router for name, router in self.routers.items()}
+
+    @cached_property
+    def oam_senders(self) -> int:
+        """Bit n is set if BFR-id n, in any sub-domain, may send us OAM."""
+        octets = bytearray(65536 // 8)
+        for bfers in self.bfers.values():
+            for bfr_id, bfir in bfers.items():
+                octets[bfr_id // 8] |= self.oam.allows(bfir) << bfr_id % 8
+        return int.from_bytes(octets, "little")
+
+    @cached_property
+    def prefixes(self) -> set[bytes]:
+        """Every router's BFR-prefix, packed. These are the ends that a tunnel may have."""
+        return {router.prefix.packed for router in self.routers.values()}
 
     def owner(self, address: Address) -> Router | None:
         owners = self.owners.get(address, [])

@@ -4,6 +4,7 @@ import io
 import json
 from contextlib import suppress
 from functools import cache
+from importlib import import_module
 
 import tomli_w
 
@@ -157,3 +158,5 @@ PARSERS = {
     ),
     "request_line": (request_line, [b"GET /probe?target=b,3-4&target=192.0.0.0/24&flow=x HTTP/1.1\r\nHost: a\r\n\r\n"]),
 }
+for _file in sorted(ROOT.glob("tests/support/parsers_*.py")):  # one for each further subject
+    PARSERS |= import_module(f"tests.support.{_file.stem}").PARSERS

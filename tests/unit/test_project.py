@@ -17,8 +17,11 @@ MAY_IMPORT = {
     "domain": {"wire"},
     "oam": {"domain", "wire"},
     "kernel": {"domain", "wire"},
-    "agent": {"kernel", "oam", "domain", "wire"},
-    "lab": {"kernel", "oam", "domain", "wire"},
+    "joins": {"domain", "wire"},
+    "igp": {"domain", "wire"},
+    "web": {"domain", "wire"},
+    "agent": {"web", "kernel", "oam", "joins", "igp", "domain", "wire"},
+    "lab": {"web", "kernel", "oam", "joins", "igp", "domain", "wire"},
 }
 
 
@@ -55,5 +58,5 @@ def test_imports_run_one_way(layer):
     modules |= {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
     layers = {module.split(".")[1] for module in modules if module.startswith("bierctl.")}
     assert layers - {layer, "errors"} <= MAY_IMPORT[layer]
-    if layer in ("wire", "domain", "oam"):
+    if layer in ("wire", "domain", "oam", "joins", "igp"):
         assert modules.isdisjoint({"asyncio", "os", "socket", "time"})
