@@ -2,26 +2,49 @@
 
 import asyncio
 import time
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Protocol
 
 from bierctl.agent import metrics, reports, runs
-from bierctl.agent.http import Busy, Request
+from bierctl.agent.control_plane import View
+from bierctl.agent.http import Busy, Handler, Request
+from bierctl.agent.monitors import Monitors
+from bierctl.agent.parts import Part
+from bierctl.agent.switchboard import Switchboard
+from bierctl.domain.model import Flow
 from bierctl.errors import BierctlError
+from bierctl.kernel.datapath import Numbering
 from bierctl.oam.ping import Ping, PingOptions
 from bierctl.oam.probe import aim
-
-if TYPE_CHECKING:
-    from bierctl.agent.agent import Agent
 
 MOST_PROBES = 8
 _LONGEST_PROBE = 2.0
 
 
+class Served(Protocol):
+    """All that the routes read."""
+
+    view: View
+    numbering: Numbering
+    switchboard: Switchboard
+    monitors: Monitors
+
+    @property
+    def parts(self) -> Sequence[Part]: ...
+
+    def learned_flows(self) -> Mapping[str, Flow]: ...
+
+    def warnings(self) -> Iterable[str]: ...
+
+
 class Endpoints:
-    def __init__(self, agent: "Agent") -> None:
+    def __init__(self, agent: Served) -> None:
         self._agent = agent
         self._probes = 0
         self._rendering: asyncio.Future[bytes] | None = None
+
+    def routes(self) -> dict[str, Handler]:
+        return {"/metrics": self.metrics, "/probe": self.probe}
 
     async def metrics(self, _: Request) -> bytes:
         """Rendered on a thread, so that S-BFD keeps time. Scrapes that overlap share one rendering."""
