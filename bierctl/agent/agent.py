@@ -7,7 +7,7 @@ import signal
 import socket
 import sys
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Coroutine, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from functools import partial
@@ -20,17 +20,26 @@ from bierctl.agent.control import ControlServer
 from bierctl.agent.control_plane import Config, ControlPlane, View
 from bierctl.agent.endpoints import Endpoints
 from bierctl.agent.logs import LimitedLog
+from bierctl.agent.loss import Loss
 from bierctl.agent.monitors import Monitors
+from bierctl.agent.overview import Overview
+from bierctl.agent.parts import Core, Part
 from bierctl.agent.sockets import OamSockets
 from bierctl.agent.switchboard import Switchboard
+from bierctl.domain.model import Flow, Router
 from bierctl.errors import BierctlError
 from bierctl.kernel.datapath import Numbering
+from bierctl.kernel.flows import FlowTable
+from bierctl.kernel.listeners import ListenerTable
 from bierctl.kernel.maps import SharedMaps
+from bierctl.kernel.meters import Meters
 from bierctl.oam.monitor import paced_intervals
+from bierctl.wire.tlv import Address
 
 log = logging.getLogger(__name__)
 limited = LimitedLog(log)
 _T = TypeVar("_T")
+_PARTS: tuple[Callable[[Core], Part], ...] = (Loss,)
 
 
 class Agent:
@@ -42,18 +51,21 @@ class Agent:
         self._router_name = router_name
         self._loop = asyncio.get_running_loop()
         self._worker = ThreadPoolExecutor(1, "tables")
-        self._shared = SharedMaps()
-        self.numbering = Numbering(self._shared)
+        self.shared = SharedMaps()
+        self.numbering = Numbering(self.shared)
+        self.flows, self.listeners, self.meters = FlowTable(), ListenerTable(), Meters()
         self._changing = asyncio.Lock()
         self._tasks: set[asyncio.Task[None]] = set()
         self._complaints: dict[str, str] = {}
-        endpoints = Endpoints(self)
-        self._http = http.HttpServer({"/metrics": endpoints.metrics, "/probe": endpoints.probe})
+        self.overview = Overview(self)
+        self._http = http.HttpServer(Endpoints(self).routes())
         self._running = False
+        self._configured: object = None  # the domain file that the parts know
         self._port_sets_due = asyncio.Event()
         self.view: View
         self.switchboard: Switchboard
         self.monitors: Monitors
+        self.parts: Sequence[Part] = [make(self) for make in _PARTS]
 
     async def run(self, path: Path, ports: Mapping[str, str | None], on_ready: Callable[[], None]) -> None:
         """Until SIGTERM or SIGINT. The kernel goes on forwarding afterwards."""
@@ -61,17 +73,20 @@ class Agent:
         stop = asyncio.Event()
         for number in (signal.SIGTERM, signal.SIGINT):
             self._loop.add_signal_handler(number, stop.set)
-        self._loop.add_signal_handler(signal.SIGHUP, lambda: self._spawn(self._reload_on_signal()))
+        self._loop.add_signal_handler(signal.SIGHUP, lambda: self.spawn(self._reload_on_signal()))
         self._loop.set_exception_handler(_log_unexpected)
 
         async with self._changing:
-            self._plane = plane = await self._work(ControlPlane, self._shared, self.numbering, self._hand_over)
+            self._plane = plane = await self._work(ControlPlane, self.shared, self.numbering, self._hand_over)
             core = plane.inherited | {name: mode or plane.inherited.get(name, "auto") for name, mode in ports.items()}
-            await self._apply(await self._work(plane.prepare, path, self._router_name, core))
-        self._spawn(self._on_readable(plane.events.socket, plane.follow))
-        self._spawn(self._on_readable(plane.transmitters.events, plane.follow_transmitters))
-        self._spawn(self._tend_port_sets())
-        control = ControlServer(Handlers(self).table())
+            config = await self._work(plane.prepare, path, self._router_name, core)
+            for part in self.parts:
+                part.restore(config)
+            await self._apply(config)
+        self.spawn(self._on_readable(plane.events.socket, plane.follow))
+        self.spawn(self._on_readable(plane.transmitters.events, plane.follow_transmitters))
+        self.spawn(self._tend_port_sets())
+        control = ControlServer(Handlers(self).table(*(part.commands() for part in self.parts)))
         await control.start()
         log.info("running as %s on %s", self.view.config.router.name, ", ".join(core) or "no core port yet")
         on_ready()
@@ -79,6 +94,7 @@ class Agent:
         await stop.wait()
         log.info("stopping; the kernel goes on forwarding")
         self.monitors.stop()
+        self._each_part(lambda part: part.stop())
         self.switchboard.announce_stop()
         control.stop()
         for task in self._tasks:
@@ -112,6 +128,29 @@ class Agent:
         for name, watch in self.monitors.watches.items():
             if (interval := watch.initiator.interval * 1000) > watch.initiator.monitor.interval_ms * 1.001:
                 yield f"monitor {name} is slowed to {interval:.1f} ms to stay within rate-limit under [oam]"
+        for part in self.parts:
+            yield from part.warnings()
+
+    def spawn(self, work: Coroutine[Any, Any, None]) -> None:
+        self._tasks.add(task := asyncio.create_task(work))
+        task.add_done_callback(self._tasks.discard)
+
+    def learned_flows(self) -> Mapping[str, Flow]:
+        return {name: flow for part in self.parts for name, flow in part.flows().items()}
+
+    def learn(self, source: str, routers: Mapping[Address, Router | None]) -> None:
+        raise NotImplementedError
+
+    def avoid_relays(self, silent: frozenset[str]) -> None:
+        raise NotImplementedError
+
+    def _each_part(self, call: Callable[[Part], None]) -> None:
+        """A bug in one part must not keep the others from their turn."""
+        for part in self.parts:
+            try:
+                call(part)
+            except Exception as error:
+                limited.warn(type(part).__name__, str(error), traceback=True)
 
     async def _apply(self, config: Config) -> None:
         """Takes all that can fail first, so that a failure changes nothing."""
@@ -129,13 +168,19 @@ class Agent:
 
         sockets.protect(self.view.datapath.build.programs["bierctl_udp"])
         if not self._running:
-            self.switchboard = Switchboard(self._shared, self.view.forwarding, sockets)
+            self.switchboard = Switchboard(self.shared, self.view.forwarding, sockets)
             self.monitors = Monitors(self.switchboard)
             self._running = True
         elif sockets is not self.switchboard.sockets:
             self.switchboard.use_sockets(sockets)
         self.switchboard.use_tables(self.view.forwarding)
         await self.monitors.configure(domain, router, intervals)
+        view = self.view
+        for part in self.parts:
+            await part.configure(view)
+        self._configured = domain
+        if self.view is not view:
+            self._each_part(lambda part: part.follow(self.view))
         if listener or domain.metrics is None:
             await self._http.serve(listener)
             self.metrics_address = domain.metrics
@@ -150,7 +195,7 @@ class Agent:
         former = self.metrics_address
         if former and former[1] == address[1]:  # the old socket is in the way of the new one
             await self._http.serve(None)
-            undo.callback(lambda: self._spawn(self._http.serve(http.listen(*former))))
+            undo.callback(lambda: self.spawn(self._http.serve(http.listen(*former))))
         try:
             listener = undo.enter_context(http.listen(*address))
         except BierctlError as error:
@@ -171,13 +216,11 @@ class Agent:
         # Tables of another domain file wait for _apply, which changes the monitors along with them.
         if self._running and view.config.domain is self.switchboard.forwarding.domain:
             self.switchboard.use_tables(view.forwarding)
+            if self._configured is view.config.domain:
+                self._each_part(lambda part: part.follow(view))
 
     async def _work(self, function: Callable[..., _T], *arguments: Any) -> _T:
         return await self._loop.run_in_executor(self._worker, partial(function, *arguments))
-
-    def _spawn(self, work: Any) -> None:
-        self._tasks.add(task := asyncio.create_task(work))
-        task.add_done_callback(self._tasks.discard)
 
     async def _on_readable(self, source: Any, job: Callable[[], object]) -> None:
         """Runs `job` on the worker whenever `source` has something. What arrives meanwhile is taken in one go."""

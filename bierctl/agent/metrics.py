@@ -37,10 +37,12 @@ class _Fixed(Collector):
         return self._families
 
 
-def render(view: View, counters: dict[str, Any], watches: list[Watch], lateness: Histogram) -> bytes:
+def render(
+    view: View, counters: dict[str, Any], watches: list[Watch], lateness: Histogram, more: Iterable[Metric] = ()
+) -> bytes:
     registry = CollectorRegistry()
     ProcessCollector(registry=registry)
-    registry.register(_Fixed([*_router(view, counters), *_monitors(watches, lateness)]))
+    registry.register(_Fixed([*_router(view, counters), *_monitors(watches, lateness), *more]))
     return generate_latest(registry)
 
 

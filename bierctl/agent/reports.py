@@ -1,13 +1,14 @@
 """What `status` and `show` say, as documents that the CLI prints as text or as JSON."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from bierctl.agent.control_plane import View
 from bierctl.agent.switchboard import Switchboard
 from bierctl.domain.bift import Neighbor
 from bierctl.domain.limits import MAX_NEIGHBORS
+from bierctl.domain.model import Flow
 from bierctl.kernel import host
 from bierctl.kernel.datapath import Numbering
 from bierctl.kernel.layout import Drop, PuntReason, Role
@@ -141,9 +142,9 @@ def neighbors(view: View, numbering: Numbering) -> dict[str, Any]:
     return {"neighbors": sorted(rows, key=lambda row: (row["router"], row["interface"]))}
 
 
-def flows(view: View) -> dict[str, Any]:
+def flows(view: View, learned: Mapping[str, Flow] | None = None) -> dict[str, Any]:
     domain, me, rows = view.config.domain, view.config.router, []
-    for flow in domain.flows.values():
+    for flow in (*domain.flows.values(), *(learned or {}).values()):
         treatment = flow.treatment
         roles = ["ingress"] * (flow.bfir == me.name) + ["egress"] * (me.bfr_ids.get(treatment.sub_domain) in flow.bfers)
         rows.append(
@@ -157,6 +158,7 @@ def flows(view: View) -> dict[str, Any]:
                 "entropy": treatment.entropy,
                 "ttl": treatment.ttl,
                 "roles": roles,
+                "learned": domain.flows.get(flow.name) is not flow,
                 "packets_imposed": view.datapath.flow_packets(flow) if flow.bfir == me.name else None,
             }
         )

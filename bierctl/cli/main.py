@@ -20,6 +20,7 @@ _MODULES = {
     "show": "state",
     "ping": "ping",
     "trace": "trace",
+    "loss": "loss",
     "monitor": "monitor",
     "decode": "decode",
     "lab": "lab",

@@ -49,6 +49,8 @@ def _status(status: dict[str, Any]) -> Iterator[str]:
     yield f"Config   {agent['config']}"
     yield f"Log      {agent['log'] or 'standard error; under systemd: journalctl -u bierctl'}"
     yield f"Metrics  {'http://' + agent['metrics'] + '/metrics' if agent['metrics'] else 'off'}"
+    if agent["metrics"]:
+        yield f"Page     http://{agent['metrics']}/"
     yield ""
 
     def row(port: dict[str, Any]) -> list[object]:
