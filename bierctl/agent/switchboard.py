@@ -18,6 +18,7 @@ from bierctl.kernel import layout
 from bierctl.kernel.bpf import u32
 from bierctl.kernel.maps import SharedMaps
 from bierctl.kernel.ring import Ring
+from bierctl.oam.extensions import Extension
 from bierctl.oam.packets import NO_REPLY_ASKED, REFUSAL_REASONS, Datagram, InBand, Punted, Refusal
 from bierctl.oam.reflector import Reflector
 from bierctl.oam.responder import Responder
@@ -51,6 +52,7 @@ class Switchboard:
         self.replies = Counter({int(code): 0 for code in ReturnCode if code})
         self.one_way: Counter[str] = Counter()  # requests of reply mode 1, by BFIR
         self.reflected = 0
+        self._extensions: dict[int, Extension] = {}
         self._reflector = Reflector(forwarding)
         self.use_tables(forwarding)
         self.sockets = sockets
@@ -60,9 +62,14 @@ class Switchboard:
         self._loop.add_reader(sockets.udp, self._read_udp)
 
     def use_tables(self, forwarding: Forwarding) -> None:
-        self._responder = Responder(forwarding)
+        self._responder = Responder(forwarding, self._extensions)
         self._reflector.forwarding = self.forwarding = forwarding
         self._sbfd_type = forwarding.domain.oam.sbfd_message_type
+
+    def extend(self, tlv_type: int, extension: Extension) -> None:
+        """From now on, echo requests with an optional TLV of this type are shown to `extension`."""
+        self._extensions[tlv_type] = extension
+        self.use_tables(self.forwarding)
 
     def use_sockets(self, sockets: OamSockets) -> None:
         self._loop.remove_reader(self.sockets.udp)

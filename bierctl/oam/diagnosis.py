@@ -26,6 +26,9 @@ class Kind(StrEnum):
     ECMP_MEMBER = "ecmp-member"
     NO_REPLY = "no-reply"
     TTL_TOO_LOW = "ttl-too-low"
+    LOSSY_LINK = "lossy-link"
+    LOSSY_REPLIES = "lossy-replies"
+    MTU = "mtu"
 
 
 @dataclass(frozen=True)

@@ -41,6 +41,8 @@ def equal_cost(forwarding: Forwarding, bitstring: BitString, bit: int, offered: 
 def _mapping(neighbor: Neighbor, egress: BitString) -> Mapping:
     hop, interface = neighbor.hop.address, neighbor.interface
     prefix = neighbor.router.prefix if neighbor.router else hop
+    if neighbor.hop.tunnel:
+        return Mapping(neighbor.mtu, neighbor.hop.tunnel, interface.ifindex, egress, tunnel=True)
     numbered = hop.version == prefix.version and not hop.is_link_local
     if hop == prefix:  # a link address that doubles as the prefix, or a loopback address on an unnumbered link
         numbered &= any(hop in own.network for own in interface.addresses)

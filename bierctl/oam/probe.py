@@ -1,12 +1,14 @@
 """What ping and trace have in common: whom to probe and how, and building an echo request (section 4.3)."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from ipaddress import ip_address
 from typing import NamedTuple, Protocol
 
 from bierctl.domain.bift import Forwarding
 from bierctl.domain.fields import nearest, shown
-from bierctl.domain.model import Router, SubDomain, Treatment
+from bierctl.domain.model import Domain, Flow, Router, SubDomain, Treatment
 from bierctl.domain.targets import resolve_targets
 from bierctl.errors import BierctlError
 from bierctl.oam.packets import Clock, InBand
@@ -95,15 +97,13 @@ def aim(
     flow_name: str | None = None,
     sub_domain: int | None = None,
     entropy: int | None = None,
+    learned_flows: Mapping[str, Flow] | None = None,
 ) -> Probing:
     """With a flow, probes carry its BitString whoever is targeted. Without, they carry the targets."""
     domain, router = forwarding.domain, forwarding.router
     flow = None
     if flow_name is not None:
-        flow = next((each for each in domain.flows.values() if each.name.casefold() == flow_name.casefold()), None)
-        if flow is None:
-            hint = nearest(flow_name, domain.flows) or "; `bierctl show flows` lists them"
-            raise BierctlError(f"unknown flow {shown(flow_name)}{hint}")
+        flow = find_flow([*domain.flows.values(), *(learned_flows or {}).values()], flow_name, router)
         if flow.bfir != router.name:
             raise BierctlError(f"flow {flow.name!r} enters the domain at {flow.bfir!r}; run this there")
         if sub_domain not in (None, flow.treatment.sub_domain):
@@ -118,10 +118,7 @@ def aim(
             "give it one, or probe from a router that has one"
         )
 
-    if flow and list(words) in ([], ["all"]):
-        targets = list(flow.bfers)
-    else:
-        targets = resolve_targets(domain, treatment.sub_domain, words or ["all"], router)
+    targets = _targets(domain, treatment.sub_domain, words or ["all"], router, flow)
     if flow and (strangers := set(targets) - set(flow.bfers)):
         name = domain.bfers[treatment.sub_domain][min(strangers)].name
         raise BierctlError(f"{name!r} is not a receiver of flow {flow.name!r}; omit it, or omit --flow")
@@ -130,7 +127,47 @@ def aim(
     return aim_at(forwarding, treatment, flow.bfers if flow else targets, targets)
 
 
+def find_flow(flows: Sequence[Flow], word: str, router: Router) -> Flow:
+    """By its name, its GROUP or its SOURCE,GROUP. Of several that match, one that enters at `router` is meant."""
+    found = [flow for flow in flows if flow.name.casefold() == word.casefold()]
+    with suppress(ValueError):
+        *sources, group = (None if part.strip() == "*" else ip_address(part.strip()) for part in word.split(","))
+        found = found or [flow for flow in flows if flow.group == group and sources in ([], [flow.source])]
+    if not found:
+        hint = nearest(word, [flow.name for flow in flows]) or "; `bierctl show flows` lists them"
+        raise BierctlError(f"unknown flow {shown(word)}{hint}")
+    ours = [flow for flow in found if flow.bfir == router.name]
+    if len(ours) > 1:
+        raise BierctlError(f"{len(ours)} flows have the group {shown(word)}; name one, such as {ours[0].name!r}")
+    return (ours or found)[0]
+
+
+def answering(domain: Domain, sub_domain: int, bfr_ids: Iterable[BfrId]) -> list[BfrId]:
+    """Those that some router has at present, unless it is marked `oam = false`."""
+    bfers = domain.bfers.get(sub_domain, {})
+    return [bfr_id for bfr_id in bfr_ids if (bfer := bfers.get(bfr_id)) and bfer.oam]
+
+
+def _targets(domain: Domain, sub_domain: int, words: Sequence[str], sender: Router, flow: Flow | None) -> list[BfrId]:
+    """`all` stands for those that can answer. Any other word means what it says."""
+    names = domain.by_folded_name
+    parts = [part for word in words for part in ([word] if word.casefold() in names else word.split(","))]
+    others = [part for part in parts if part.strip().lower() != "all" or "all" in names]
+    if others == parts and not (flow and parts == ["all"]):
+        return resolve_targets(domain, sub_domain, words, sender)
+    everyone = flow.bfers if flow else resolve_targets(domain, sub_domain, ["all"], sender)
+    named = resolve_targets(domain, sub_domain, [part for part in others if part.strip() not in ("", "all")], sender)
+    if targets := sorted({*answering(domain, sub_domain, everyone), *named}):
+        return targets
+    whose = f"receiver of flow {flow.name!r}" if flow else f"other BFER of sub-domain {sub_domain}"
+    if any(bfr_id in domain.bfers[sub_domain] for bfr_id in everyone):
+        raise BierctlError(f"every {whose} is marked oam = false, so none would answer; name one to try it anyway")
+    raise BierctlError(f"no {whose} is known at present; `bierctl show flows` lists its BFR-ids")
+
+
 def aim_at(forwarding: Forwarding, treatment: Treatment, carried: Sequence[BfrId], targets: Sequence[BfrId]) -> Probing:
     sub_domain = forwarding.domain.sub_domains[treatment.sub_domain]
+    known = forwarding.domain.bfers[treatment.sub_domain]  # an IGP may not have told of them yet, or any more
+    carried, targets = ([bfr_id for bfr_id in each if bfr_id in known] for each in (carried, targets))
     bitstrings = {bitstring.si: bitstring for bitstring in sub_domain.split(carried)}
     return Probing(forwarding, tuple(Scope(bitstrings[s.si], s.bits) for s in sub_domain.split(targets)), treatment)

@@ -4,12 +4,13 @@ Read literally, section 4.4 never reaches codes 3, 4 or 8. The numbered steps he
 that docs/wire.md sets out instead; the first that applies decides the return code.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from bierctl.domain.bift import Forwarding
 from bierctl.domain.model import Router, Treatment
 from bierctl.oam import mappings
+from bierctl.oam.extensions import Asked, Extension
 from bierctl.oam.packets import NO_REPLY_ASKED, NOT_TARGETED, Datagram, InBand, Punted, Refusal
 from bierctl.wire import echo, tlv
 from bierctl.wire.bier import Proto, header_size
@@ -23,6 +24,7 @@ _FORMATS = frozenset(TimestampFormat)
 _IP_AND_UDP = {4: 20 + 8, 6: 40 + 8}
 _MOST_PLANS = 512
 _LARGEST_KEPT = 2048
+_UNSOUND = (ReturnCode.MALFORMED, ReturnCode.UNSUPPORTED_TLV, ReturnCode.SET_MISMATCH)
 
 
 class Answer(NamedTuple):
@@ -36,6 +38,7 @@ class _Plan(NamedTuple):
     return_code: ReturnCode
     tlvs: bytes
     to: Address | InBand  # for mode 3, the BIER header
+    reusable: bool
 
 
 class _Request:
@@ -46,6 +49,7 @@ class _Request:
         self.target: BitString | None = None
         self.mappings: list[tlv.Mapping] = []
         self.unsupported: list[tuple[int, tlv.Unknown]] = []
+        self.optional: list[tuple[int, tlv.Unknown]] = []
         self.reply_to: Address | None = None
         self.error_at: int | None = None
 
@@ -69,6 +73,8 @@ class _Request:
                         self.reply_to = each.address
                     case tlv.Unknown() if each.type < tlv.FIRST_OPTIONAL_TYPE:
                         self.unsupported.append((offset, each))
+                    case tlv.Unknown():
+                        self.optional.append((offset, each))
         except Malformed as error:
             self.error_at = error.pointer
             return
@@ -81,10 +87,13 @@ class _Request:
 
 
 class Responder:
-    """Answers from one state of the control plane. Make a new one when that changes."""
+    """Answers from one state of the control plane. Make a new one when that changes.
 
-    def __init__(self, forwarding: Forwarding) -> None:
-        self._forwarding = forwarding
+    `extensions` are by TLV type. Make a new one also when there are more of those.
+    """
+
+    def __init__(self, forwarding: Forwarding, extensions: Mapping[int, Extension] | None = None) -> None:
+        self._forwarding, self._extensions = forwarding, extensions or {}
         self._plans: dict[tuple[object, ...], _Plan | Refusal] = {}
         self._identities: dict[tuple[int, Revision], bytes] = {}
 
@@ -103,8 +112,7 @@ class Responder:
         plan = self._plans.get(key)
         if plan is None:
             plan = self._plan(punted, fixed)
-            quotes_request = isinstance(plan, _Plan) and plan.return_code <= ReturnCode.UNSUPPORTED_TLV
-            if not quotes_request and len(message) <= _LARGEST_KEPT:
+            if (isinstance(plan, Refusal) or plan.reusable) and len(message) <= _LARGEST_KEPT:
                 if len(self._plans) >= _MOST_PLANS:
                     self._plans.clear()
                 self._plans[key] = plan
@@ -151,14 +159,40 @@ class Responder:
         room = forwarding.mtu - overhead - echo.fixed_size(fixed.revision) - len(tlvs)
         if room < 0:
             return Refusal("oam_send_failed", f"a reply at BSL {header.bsl} does not fit an MTU of {forwarding.mtu}")
-        if code <= ReturnCode.UNSUPPORTED_TLV:
+        extended = code not in _UNSOUND and any(each.type in self._extensions for _, each in request.optional)
+        if extended:
+            asked = Asked(b"", fixed.handle, bfir[0], incoming, punted, forwarding, room)
+            code, added = self._extend(request, asked, code, fixed.revision)
+            tlvs, room = tlvs + added, room - len(added)
+        if quotes_request := code <= ReturnCode.UNSUPPORTED_TLV:
             extras = _complaint(request, punted.message, fixed.revision, room)
         for extra in extras:
             encoded = encode_tlv(extra, fixed.revision)
             if (room := room - len(encoded)) < 0:
                 break
             tlvs += encoded
-        return _Plan(code, tlvs, to)
+        return _Plan(code, tlvs, to, not extended and not quotes_request)
+
+    def _extend(
+        self, request: _Request, asked: Asked, code: ReturnCode, revision: Revision
+    ) -> tuple[ReturnCode, bytes]:
+        """Hands the first TLV of each type to its extension. Returns the return code, and what they add."""
+        tlvs, unused = b"", dict(self._extensions)
+        for offset, each in request.optional:
+            if (extension := unused.pop(each.type, None)) is None:
+                continue
+            try:
+                added = extension(asked._replace(value=each.value, room=asked.room - len(tlvs)))
+            except Malformed:
+                request.error_at = offset
+                return ReturnCode.MALFORMED, b""
+            for encoded in (encode_tlv(extra, revision) for extra in added.tlvs):
+                tlvs += encoded if len(tlvs) + len(encoded) <= asked.room else b""
+            code = added.return_code or code
+            if code <= ReturnCode.UNSUPPORTED_TLV:
+                request.unsupported.append((offset, each))
+                break
+        return code, tlvs
 
     def _find_bfir(self, bfir_id: int, incoming: BitString, original: BitString | None) -> tuple[Router, int] | Refusal:
         """The BFIR and its sub-domain. If the packet has leaked into another, the Original TLV knows better."""

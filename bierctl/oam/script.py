@@ -26,6 +26,7 @@ class Heard(NamedTuple):
     ingress: Address | int | None
     mappings: list[tlv.Mapping]
     rtt: float
+    optional: Sequence[tlv.Unknown] = ()  # what extensions added
 
 
 @dataclass(eq=False)
@@ -102,6 +103,7 @@ class ScriptRun(Generic[_T]):
             ingress.interface if ingress else None,
             [m for m in reply.all(tlv.Mapping) if m.egress is None or m.egress.same_set(probe.bitstring)],
             now - self._sent_at,
+            reply.all(tlv.Unknown),
         )
         probe.heard.append(heard)
         if reply.sequence in self._waiting and probe.enough(heard):

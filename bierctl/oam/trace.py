@@ -23,6 +23,9 @@ class TraceOptions(NamedTuple):
     timeout: float = 1.0
     ecmp: bool = False
     responders: int | None = None
+    count: int | None = None  # rounds of probes to every hop, once the tree is known
+    interval: float | None = None
+    watch: bool = False  # as `count`, but without an end unless that gives one
 
 
 def start_trace(probing: Probing, options: TraceOptions, handle: int) -> ScriptRun[dict[str, Any]]:
@@ -134,9 +137,11 @@ class _Trace:
             "meaning": "no reply" if hop.code is None else meaning(hop.code),
             "rtt_ms": _ms(hop.rtt),
             "path_mtu": hop.mtu,
+            "tunnel": bool(hop.promise and hop.promise.tunnel),
             "bfr_ids": bitstring.having(hop.bits).bfr_ids(),
             "downstream": [
                 {"router": self._domain.name_of(m.address), "bfr_ids": m.egress.bfr_ids(), "mtu": m.mtu}
+                | ({"tunnel": True} if m.tunnel else {})
                 for m in hop.mappings
                 if m.egress
             ],

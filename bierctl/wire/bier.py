@@ -21,6 +21,7 @@ MAX_LABEL = (1 << 20) - 1
 FIRST_UNRESERVED_LABEL = 16
 DEFAULT_BOB_PROTO = 62
 MAX_BOB_DEPTH = 4
+MARK_S, MARK_D = 0b10, 0b01  # in BierHeader.oam: alternate marking's colour, and its delay bit
 
 _WORDS = struct.Struct("!III")
 

@@ -4,6 +4,7 @@
 4        Downstream Mapping           MTU 16, Address Type 8, Flags 8, address, interface, length 16, sub-TLVs
   4.1    Multipath Entropy Data       M 1, Reserved 7, Multipath Type 8 (revision 20 only), information
   4.2    Egress BitString             as TLV 1
+  4.64480  Tunnel                     empty; ours
 5        Responder BFER               Reserved 16, BFR-id 16
 6        Responder BFR                Reserved 16, Address Type 16, BFR-prefix
 7        Ingress Interface            Reserved 16, Address Type 16, address or index
@@ -26,6 +27,7 @@ Address: TypeAlias = IPv4Address | IPv6Address
 
 FIRST_OPTIONAL_TYPE = 32768
 PAD_TYPE = 64508
+TUNNEL_SUB_TYPE = 64480
 TLV_HEADER = struct.Struct("!HH")
 _SET = struct.Struct("!BBH")
 _MAPPING = struct.Struct("!HBB")
@@ -114,6 +116,7 @@ class Mapping:
     egress: BitString | None = None
     multipath: Multipath | None = None
     i_flag: bool = False
+    tunnel: bool = False
 
 
 @dataclass(slots=True)
@@ -202,6 +205,8 @@ def _encode_mapping(mapping: Mapping, revision: Revision) -> bytes:
         subs += _wrap(1, bytes([multipath.m << 7]) + kind + multipath.information)
     if mapping.egress is not None:
         subs += _wrap(2, _encode_bitstring(mapping.egress))
+    if mapping.tunnel:
+        subs += _wrap(TUNNEL_SUB_TYPE, b"")
     form = address_type(mapping.address.version, not isinstance(mapping.interface, int))
     fixed = _MAPPING.pack(min(mapping.mtu, 0xFFFF), form, mapping.i_flag)
     return fixed + mapping.address.packed + _encode_interface(mapping.interface) + len(subs).to_bytes(2) + subs
@@ -300,6 +305,8 @@ def _decode_mapping(value: bytes, at: int, revision: Revision) -> Mapping:
             mapping.multipath = _decode_multipath(sub, offset, revision)
         elif kind == 2:
             mapping.egress = _decode_bitstring(sub, offset)
+        elif kind == TUNNEL_SUB_TYPE:
+            mapping.tunnel = True
         elif kind < FIRST_OPTIONAL_TYPE:
             raise Malformed(f"sub-TLV {kind} is not defined", offset)
     return mapping
