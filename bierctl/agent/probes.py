@@ -85,6 +85,7 @@ class ProbeCommands:
             argument(request, "flow", fields.text, None),
             argument(request, "sub_domain", number(0, 255), None),
             argument(request, "entropy", number(0, MAX_ENTROPY), None),
+            self._prober.learned_flows(),
         )
         return replace(
             probing,
