@@ -1,10 +1,11 @@
-"""lab up, down, exec, fault and heal."""
+"""lab up, down, exec, page, fault and heal."""
 
 import os
 import shutil
 import signal
 import sys
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from bierctl.lab.lab import Lab
 
 _KINDS = ("missing-route", "black-hole", "wrong-label", "wrong-mask", "duplicate", "loop", "ecmp-member")
+_WIRE_KINDS = ("lossy", "mtu")
 
 
 def _the_lab() -> "Lab":
@@ -47,7 +49,7 @@ def lab(ctx: click.Context, name: str) -> None:
 
 @lab.command()
 @click.argument("file", required=False)
-@click.option("--mode", type=click.Choice(["auto", "native", "generic"]), default="auto", help="As for attach.")
+@click.option("--mode", type=click.Choice(["auto", "native", "generic", "tc"]), default="auto", help="As for attach.")
 @click.option("--mtu", type=click.IntRange(1280, 9216), default=1500, show_default=True, help="Of every link.")
 @click.option("--no-routes", is_flag=True, help="Install no routes, so as to run a routing daemon.")
 @options.common()
@@ -75,6 +77,7 @@ def up(file: str | None, mode: str, mtu: int, no_routes: bool) -> int:
         {
             "name": name,
             "namespace": namespace,
+            "config": str(the_lab.config_of(name)),
             "prefix": str(domain.routers[name].prefix),
             "bfr_ids": list(domain.routers[name].bfr_ids.values()),
             "neighbors": list(dict.fromkeys(far.node for _, far in topology.adjacencies(name))),
@@ -83,7 +86,8 @@ def up(file: str | None, mode: str, mtu: int, no_routes: bool) -> int:
         for name, namespace in topology.namespaces.items()
         if name in domain.routers
     ]
-    return options.report({"config": str(the_lab.config), "routers": routers}, _describe)
+    ip_routers = [{"name": n, "namespace": ns} for n, ns in topology.namespaces.items() if n in domain.lab_ip_routers]
+    return options.report({"config": str(the_lab.config), "routers": routers, "ip_routers": ip_routers}, _describe)
 
 
 def _describe(document: dict[str, Any]) -> Iterator[str]:
@@ -94,6 +98,8 @@ def _describe(document: dict[str, Any]) -> Iterator[str]:
     rows = ([each["name"], each["prefix"], *(", ".join(map(str, each[k])) or None for k in lists)] for each in routers)
     yield ""
     yield from table(["ROUTER", "PREFIX", "BFR-ID", "NEIGHBORS", "HOSTS"], rows)
+    if document["ip_routers"]:
+        yield f"\nIP routers, which know no BIER: {', '.join(each['name'] for each in document['ip_routers'])}"
     first = next((each for each in routers if each["bfr_ids"]), routers[0])
     yield f"\nThe lab is up. Try: bierctl lab exec {shlex.quote(first['name'])} -- bierctl ping -c 3"
 
@@ -137,12 +143,51 @@ def exec_(router: str, command: tuple[str, ...]) -> None:
 
 
 @lab.command()
-@click.argument("kind", type=click.Choice(_KINDS, case_sensitive=False), metavar="KIND")
+@click.argument("where", metavar="ROUTER")
+@click.option("--port", type=click.IntRange(1, 65535), help="On this machine's loopback. Default: any that is free.")
+@options.common()
+def page(where: str, port: int | None) -> int:
+    """Let this machine's browser open a router's page, until Ctrl-C.
+
+    It relays a port on the loopback to the router's HTTP port, so /metrics and /probe are there too.
+
+    \b
+    Example:
+      bierctl lab page ams --port 8080
+    """
+    from bierctl.lab.relay import Relay
+
+    the_lab = _the_lab()
+    if (name := the_lab.node(where)) not in the_lab.domain.routers:
+        raise BierctlError(f"{name} runs no agent; name a BIER router")
+    if the_lab.domain.metrics is None:
+        raise BierctlError('the lab\'s agents serve no HTTP; take metrics = "off" out of [agent]')
+    with Relay(the_lab.topology.namespaces[name], the_lab.domain.metrics, port or 0) as relay:
+        with suppress(KeyboardInterrupt):
+            line = f"The page of {name} is at {relay.url} until you press Ctrl-C."
+            options.report({"router": name, "url": relay.url}, lambda _: [line])
+            sys.stdout.flush()
+            relay.serve_forever(poll_interval=3600)
+    return 0
+
+
+@lab.command()
+@click.argument("kind", type=click.Choice(_KINDS + _WIRE_KINDS, case_sensitive=False), metavar="KIND")
 @click.argument("where", metavar="ROUTER")
 @click.argument("argument", required=False, metavar="[ARG]")
+@click.option("--percent", type=float, metavar="P", help="For lossy: how much is lost, up to 100. Default: 10.")
+@click.option("--data-only", is_flag=True, help="For lossy: spare probes, replies and plain IP.")
+@click.option("--mtu", type=click.IntRange(68, 9216), help="For mtu: what the link really carries. Default: 1300.")
 @options.common()
-def fault(kind: str, where: str, argument: str | None) -> int:
-    """Break a router, for `bierctl trace` to find.
+def fault(
+    kind: str,
+    where: str,
+    argument: str | None,
+    percent: float | None = None,
+    data_only: bool = False,
+    mtu: int | None = None,
+) -> int:
+    """Break a router or a link, for `bierctl trace` or `bierctl loss` to find.
 
     \b
     KIND           ARG         what happens
@@ -153,33 +198,51 @@ def fault(kind: str, where: str, argument: str | None) -> int:
     wrong-label    a neighbour labels to it are one too high
     duplicate      a neighbour the link to it delivers each frame twice
     ecmp-member    a neighbour a black hole on one of several equal-cost links
+    lossy          a neighbour the link or tunnel to it loses frames at random, in that direction
+    mtu            a neighbour the link or tunnel to it silently loses frames above a size
 
     A BFER in place of a neighbour stands for the neighbour that leads to it. Without ARG, the fault
-    hits what lies behind ROUTER, as seen from the file's first BFER.
+    hits what lies behind ROUTER, as seen from the file's first BFER. lossy and mtu need ARG, and
+    take IP routers too; between two BIER routers they put ROUTER's port into tc mode.
 
     \b
-    Example:
+    Examples:
       bierctl lab fault wrong-label bru fra
+      bierctl lab fault lossy bru fra --percent 2
     """
-    from bierctl.lab import faults
+    from bierctl.lab import faults, wires
     from bierctl.oam.diagnosis import Kind
 
-    message = faults.cause(_the_lab(), Kind(kind), where, argument)
+    if (percent is not None or data_only) and kind != "lossy":
+        raise click.UsageError("--percent and --data-only go with the kind lossy")
+    if mtu is not None and kind != "mtu":
+        raise click.UsageError("--mtu goes with the kind mtu")
+    if percent is not None and not 0 <= percent <= 100:
+        raise click.UsageError(f"--percent is from 0 to 100, not {percent:g}")
+    if kind not in _WIRE_KINDS:
+        message = faults.cause(_the_lab(), Kind(kind), where, argument)
+    elif argument is None:
+        raise click.UsageError(f"name both ends of the link, as in: bierctl lab fault {kind} bru fra")
+    else:
+        lossy = wires.Flaw(10 if percent is None else percent, data_only)
+        message = wires.impair(_the_lab(), where, argument, lossy if kind == "lossy" else wires.Flaw(mtu=mtu or 1300))
     return options.report({"kind": kind, "router": where, "message": message}, lambda _: [message])
 
 
 @lab.command()
 @options.common()
 def heal() -> int:
-    """Undo every fault.
+    """Undo every fault, and say what each lossy link has lost.
 
     \b
     Example:
       bierctl lab heal
     """
-    from bierctl.lab import faults
+    from bierctl.lab import faults, wires
 
-    healed = faults.heal(_the_lab())
-    return options.report(
-        {"healed": healed}, lambda _: [f"Healed {', '.join(healed)}." if healed else "No fault to heal."]
-    )
+    the_lab = _the_lab()
+    links = wires.mend(the_lab)
+    healed = list(dict.fromkeys([*(each["from"] for each in links), *faults.heal(the_lab)]))
+    lines = [f"From {x['from']} to {x['to']}, {x['lost']} of {counted(x['frames'], 'frame')} were lost." for x in links]
+    lines.append(f"Healed {', '.join(healed)}." if healed else "No fault to heal.")
+    return options.report({"healed": healed, "links": links}, lambda _: lines)

@@ -13,7 +13,7 @@ from bierctl.errors import BierctlError
 from bierctl.kernel import hooks, layout
 from bierctl.kernel.compiler import BPF_SOURCES, ProgramKind, compile_programs
 from bierctl.kernel.links import Links
-from bierctl.lab import namespaces, wiring
+from bierctl.lab import namespaces, wires, wiring
 from bierctl.lab.lab import Lab
 from bierctl.lab.sabotage import LiveTables, misaddress
 from bierctl.lab.topology import End
@@ -29,7 +29,8 @@ def cause(lab: Lab, kind: Kind, router_word: str, argument: str | None) -> str:
     """Returns what was done, as a sentence."""
     name = lab.node(router_word)
     if name not in lab.domain.routers:
-        raise BierctlError(f"{name} is a host; name a router")
+        what = "knows no BIER" if name in lab.domain.lab_ip_routers else "is a host"
+        raise BierctlError(f"{name} {what}; name a BIER router")
     with namespaces.entered(lab.topology.namespaces[name]):
         site = _Site(lab, lab.domain.routers[name], argument)
         marker = lab.directory / f"fault-{list(lab.topology.namespaces).index(name)}"
@@ -48,7 +49,7 @@ def cause(lab: Lab, kind: Kind, router_word: str, argument: str | None) -> str:
 
 def heal(lab: Lab) -> list[str]:
     """Returns the routers that had a fault."""
-    healed = []
+    healed = [each["from"] for each in wires.mend(lab)]
     for number, name in enumerate(lab.topology.namespaces):
         if (marker := lab.directory / f"fault-{number}").exists():
             with wiring.netlink_in(lab.topology, name) as netlink:
@@ -61,7 +62,7 @@ def heal(lab: Lab) -> list[str]:
             lab.bierctl(name, "reload")  # which writes all the maps again
             marker.unlink()
             healed.append(name)
-    return healed
+    return list(dict.fromkeys(healed))
 
 
 class _Site:

@@ -13,7 +13,7 @@ import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -44,7 +44,7 @@ class Lab:
         except FileNotFoundError:
             raise BierctlError("no lab is up; start one with `bierctl lab up`") from None
         segments = [Segment([End(**end) for end in each["ends"]], each["edge"]) for each in saved["segments"]]
-        return Topology(saved["namespaces"], segments)
+        return Topology(saved["namespaces"], segments, saved.get("mode", "auto"))
 
     @cached_property
     def domain(self) -> Domain:
@@ -57,17 +57,26 @@ class Lab:
             return node
         raise BierctlError(f"the lab has no {shown(word)}{nearest(word, nodes) or '; it has ' + ', '.join(nodes[:20])}")
 
+    def config_of(self, node: str) -> Path:
+        """The lab's domain file, unless the router has one of its own."""
+        own = self._own_config(node)
+        return own if own.exists() else self.config
+
+    def mode_of(self, router: str, port: str) -> str:
+        return self.domain.routers[router].modes.get(port, self.topology.mode)
+
     def command(self, node: str, *argv: str) -> tuple[list[str], dict[str, str]]:
         """The arguments and the environment that run a command on a node, with this bierctl first on the path."""
         path = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", os.defpath)])
-        environment = os.environ | {"BIERCTL_CONFIG": str(self.config), "PATH": path}
+        environment = os.environ | {"BIERCTL_CONFIG": str(self.config_of(node)), "PATH": path}
         return namespaces.command(self.topology.namespaces[node], *argv), environment
 
-    def bierctl(self, router: str, *arguments: str) -> None:
+    def bierctl(self, router: str, *arguments: str) -> str:
         argv, environment = self.command(router, sys.executable, "-P", "-m", "bierctl", *arguments)
         done = subprocess.run(argv, env=environment, capture_output=True, text=True, start_new_session=True)
         if done.returncode:
             raise BierctlError(f"{router}: {done.stderr.strip().removeprefix('bierctl: ')}")
+        return done.stdout
 
     def up(self, file: Path, progress: Callable[[str], None], mode: str, mtu: int, routes: bool) -> None:
         import tomli_w  # these are slow to import, and `lab exec` needs none of them
@@ -77,6 +86,7 @@ class Lab:
         from bierctl.lab import wiring
 
         topology, domain = plan(load_domain(file), self.name)
+        topology.mode = mode
         bcc_version()
         with runtime.exclusive(str(self.directory)):
             if self._plan.exists():
@@ -87,6 +97,9 @@ class Lab:
                 self._plan.with_suffix(".new").write_text(json.dumps(asdict(topology)))
                 self._plan.with_suffix(".new").replace(self._plan)
                 self.config.write_text(tomli_w.dumps(dump_domain(domain)))
+                for name in topology.namespaces.keys() & domain.routers.keys():
+                    if not domain.routers[name].oam:
+                        self._own_config(name).write_text(tomli_w.dumps(dump_domain(_as_another_vendor(domain))))
                 progress(f"Making {len(topology.namespaces)} namespaces and {len(topology.segments)} links")
                 for name in topology.namespaces.values():
                     namespaces.create(name)
@@ -103,6 +116,9 @@ class Lab:
         """Returns how many namespaces there were."""
         with runtime.exclusive(str(self.directory)):
             return self._remove()
+
+    def _own_config(self, node: str) -> Path:
+        return self.directory / f"domain-{list(self.topology.namespaces).index(node)}.toml"
 
     def _attach(self, domain: Domain, mode: str, progress: Callable[[str], None]) -> None:
         routers = [node for node in self.topology.namespaces if node in domain.routers]
@@ -125,12 +141,18 @@ class Lab:
             pool.shutdown(cancel_futures=True)
 
     def _remove(self) -> int:
-        self.config.unlink(missing_ok=True)  # first, so that an `attach` that outlived its `lab up` fails
+        for config in self.directory.glob("domain*.toml"):
+            config.unlink()  # first, so that an `attach` that outlived its `lab up` fails
         names = list(filter(namespaces.exists, self.topology.namespaces.values())) if self._plan.exists() else []
         with ThreadPoolExecutor(16) as pool:
             list(pool.map(remove_namespace, names))
         shutil.rmtree(self.directory)
         return len(names)
+
+
+def _as_another_vendor(domain: Domain) -> Domain:
+    """The domain for a router that forwards BIER, and neither answers nor sends its OAM."""
+    return replace(domain, oam=replace(domain.oam, allow_from=frozenset()), monitors={})
 
 
 def remove_namespace(name: str) -> None:

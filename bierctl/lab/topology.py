@@ -1,7 +1,7 @@
 """Plans a lab from a domain file: namespaces, ports, addresses and shortest-path routes. No I/O."""
 
 import re
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cache
@@ -40,6 +40,7 @@ class Segment:
 class Topology:
     namespaces: dict[str, str] = field(default_factory=dict)  # by node
     segments: list[Segment] = field(default_factory=list)
+    mode: str = "auto"  # that core ports were attached with
 
     def adjacencies(self, router: str) -> list[tuple[End, End]]:
         """The near and the far end of each way to a neighbour."""
@@ -48,6 +49,21 @@ class Topology:
 
     def core_ports(self, router: str) -> list[str]:
         return list(dict.fromkeys(near.port for near, _ in self.adjacencies(router)))
+
+    def leg(self, end: End) -> str | None:
+        """The switch's port for an end that is on a LAN."""
+        lans = ((number, segment.ends) for number, segment in enumerate(self.segments) if len(segment.ends) > 2)
+        return next((f"lan{number}p{ends.index(end)}" for number, ends in lans if end in ends), None)
+
+    def behind(self, near: End) -> set[str]:
+        """The nodes that a port leads to, without passing its own node again."""
+        found = {far.node for end, far in self.adjacencies(near.node) if end is near}
+        pending = list(found)
+        while pending:
+            new = {far.node for _, far in self.adjacencies(pending.pop())} - found - {near.node}
+            found |= new
+            pending += new
+        return found
 
     def distances(self) -> dict[str, dict[str, int]]:
         """Hop counts between the routers that have a link."""
@@ -72,7 +88,7 @@ def plan(domain: Domain, lab_name: str) -> tuple[Topology, Domain]:
         raise BierctlError(f"the lab takes at most {MAX_LAB_ROUTERS} routers, and [lab] links has {len(linked)}")
     planner = _Planner(domain, lab_name)
     routers = [name for name in domain.routers if name in linked]
-    for name in routers:
+    for name in [*routers, *filter(linked.__contains__, domain.lab_ip_routers)]:
         planner.add_node(name)
     for link in domain.lab_links:
         planner.add_link(link)
@@ -83,11 +99,22 @@ def plan(domain: Domain, lab_name: str) -> tuple[Topology, Domain]:
             planner.add_host(name, port)
 
     completed = dict(domain.routers)
-    for end in (end for segment in planner.topology.segments for end in segment.ends if end.node in linked):
+    for end in (end for segment in planner.topology.segments for end in segment.ends if end.node in routers):
         router = completed[end.node]
-        added = tuple(ip_address(address.partition("/")[0]) for address in end.addresses)
-        completed[end.node] = replace(router, addresses=router.addresses + added)
+        added = (ip_address(address.partition("/")[0]) for address in end.addresses)
+        completed[end.node] = replace(router, addresses=(*router.addresses, *(a for a in added if a != router.prefix)))
     return planner.topology, replace(domain, routers=completed)
+
+
+def machines(domain: Domain) -> set[str]:
+    """The routers that are set up as in a cloud, as their only link leads to an IP router.
+
+    Such a router's prefix is its port's address, and it has only a default route.
+    """
+    links = Counter(name for link in domain.lab_links for name in link)
+    uplinks = [link for link in domain.lab_links if len(link) == 2 and set(link) & set(domain.lab_ip_routers)]
+    named = {name for link in uplinks for name in link if name in domain.routers and links[name] == 1}
+    return named if domain.lab_igp == "static" else set()
 
 
 class _Planner:
@@ -97,6 +124,8 @@ class _Planner:
         self._subnets = self._free_subnets()
         self._macs = (f"02:b1:e2:{n.to_bytes(3).hex(':')}" for n in count(1))
         self._ports = {name: set(router.edge) for name, router in domain.routers.items()}
+        self._ports |= {name: set() for name in domain.lab_ip_routers}
+        self._machines = machines(domain)
         self._versions: set[int] = {router.prefix.version for router in domain.routers.values()}
 
     def add_node(self, node: str) -> None:
@@ -113,6 +142,10 @@ class _Planner:
         names = [f"to-{other}" for other in routers[::-1]] if len(routers) == 2 else ["lan"] * len(routers)
         ports = [self._free_port(router, name) for router, name in zip(routers, names, strict=True)]
         self._add_segment(list(zip(routers, ports, strict=True)), self._versions, edge=False)
+        for end in (end for end in self.topology.segments[-1].ends if end.node in self._machines):
+            prefix = self._domain.routers[end.node].prefix
+            others = [address for address in end.addresses if (":" in address) != (prefix.version == 6)]
+            end.addresses = [f"{prefix}/{prefix.max_prefixlen}", *others]
 
     def add_host(self, router: str, port: str) -> None:
         if (node := f"{router}/{port}") in self.topology.namespaces:

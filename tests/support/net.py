@@ -223,14 +223,17 @@ class Lab(dict):
         self.config = Path(document["config"])
         self.routers = [router["name"] for router in document["routers"]]
         for router in document["routers"]:
-            self[router["name"]] = Node(router["namespace"], {"BIERCTL_CONFIG": document["config"]})
+            self[router["name"]] = Node(router["namespace"], {"BIERCTL_CONFIG": router["config"]})
             for host in router["hosts"]:
                 self[host] = Node(f"{router['namespace']}.{host.partition('/')[2]}")
+        self.update({each["name"]: Node(each["namespace"]) for each in document["ip_routers"]})
 
     @contextmanager
     def fault(self, *words):
+        """Yields a list that afterwards holds what each lossy link has seen and lost."""
+        tallies = []
         try:
             self.command("fault", *words)
-            yield
+            yield tallies
         finally:
-            self.command("heal")
+            tallies += json.loads(self.command("heal", "--json").stdout)["links"]
