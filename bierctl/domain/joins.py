@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
 from typing import NamedTuple
 
+from bierctl.wire.igmp import DEFAULT_EXTENSION_TYPE
 from bierctl.wire.tlv import Address
 
 MAX_GROUP_RANGES = 64
@@ -19,6 +20,11 @@ class GroupPair(NamedTuple):
         return self.ipv4 if version == 4 else self.ipv6
 
 
+_REPORT_GROUP = GroupPair(IPv4Address("239.255.179.1"), IPv6Address("ff15::b1e2:1"))
+_QUERY_GROUP = GroupPair(IPv4Address("239.255.179.2"), IPv6Address("ff15::b1e2:2"))
+_PROBE_GROUP = IPv4Address("239.255.179.3")
+
+
 @dataclass(frozen=True, slots=True)
 class JoinSettings:
     groups: tuple[IPv4Network | IPv6Network, ...] = ()
@@ -32,9 +38,10 @@ class JoinSettings:
     max_groups: int = 4096  # these three are for each port
     max_sources: int = 8192
     report_rate: int = 1000  # group records a second
-    report_group: GroupPair = GroupPair(IPv4Address("239.255.179.1"), IPv6Address("ff15::b1e2:1"))
-    query_group: GroupPair = GroupPair(IPv4Address("239.255.179.2"), IPv6Address("ff15::b1e2:2"))
-    extension_type: int = 65534
+    report_group: GroupPair = _REPORT_GROUP
+    query_group: GroupPair = _QUERY_GROUP
+    probe_group: Address = _PROBE_GROUP  # forwarded like data, to see whether a router's kernel still delivers
+    extension_type: int = DEFAULT_EXTENSION_TYPE
 
     @property
     def control_groups(self) -> tuple[Address, ...]:

@@ -24,7 +24,7 @@ _NUMBERS = {
     "extension-type": number(1, 65535),
 }
 _PAIRS = ("report-group", "query-group")
-_KEYS = ("groups", "from", "sub-domain", *_NUMBERS, *_PAIRS)
+_KEYS = ("groups", "from", "sub-domain", *_NUMBERS, *_PAIRS, "probe-group")
 
 
 def read_joins(top: Table, domain: Domain) -> JoinSettings | None:
@@ -42,6 +42,7 @@ def read_joins(top: Table, domain: Domain) -> JoinSettings | None:
 
     more: dict[str, Any] = {_field(key): table.get(key, _NUMBERS[key], 0) for key in _NUMBERS if key in table}
     more |= {_field(key): _pair(table, key, getattr(default, _field(key))) for key in _PAIRS}
+    more["probe_group"] = table.get("probe-group", _probe_group, default.probe_group)
     settings = JoinSettings(groups, _read_bfirs(table, domain, sub_domain, "ospf" in top), sub_domain, **more)
     if "response-interval-ms" not in table:
         shorter = max(100, min(default.response_interval_ms, settings.query_interval_ms // 2))
@@ -50,6 +51,8 @@ def read_joins(top: Table, domain: Domain) -> JoinSettings | None:
         table.complain("response-interval-ms", f"must be below query-interval-ms, {settings.query_interval_ms}")
     if len(set(settings.control_groups)) < len(settings.control_groups):
         table.complain("query-group", "must differ from report-group")
+    if settings.probe_group in settings.control_groups:
+        table.complain("probe-group", "must differ from report-group and query-group")
     return settings
 
 
@@ -58,7 +61,8 @@ def dump_joins(settings: JoinSettings) -> dict[str, Any]:
     if settings.bfirs is not None:
         table["from"] = sorted(settings.bfirs)
     table |= {key: getattr(settings, _field(key)) for key in ("sub-domain", *_NUMBERS)}
-    return table | {key: [str(group) for group in getattr(settings, _field(key))] for key in _PAIRS}
+    table |= {key: [str(group) for group in getattr(settings, _field(key))] for key in _PAIRS}
+    return table | {"probe-group": str(settings.probe_group)}
 
 
 def _field(key: str) -> str:
@@ -96,14 +100,21 @@ def _group_range(value: object) -> IPv4Network | IPv6Network:
     return network
 
 
-def _pair(table: Table, key: str, default: GroupPair) -> GroupPair:
-    def read(value: object) -> Address:
-        group = fields.address(value)
-        if not group.is_multicast or is_link_local(group.packed):
-            raise Invalid(f"{group} is not a multicast address that reaches beyond its link")
-        return group
+def _routable_group(value: object) -> Address:
+    group = fields.address(value)
+    if not group.is_multicast or is_link_local(group.packed):
+        raise Invalid(f"{group} is not a multicast address that reaches beyond its link")
+    return group
 
-    groups = table.each(key, read)
+
+def _probe_group(value: object) -> Address:
+    if (group := _routable_group(value)).version != 4:
+        raise Invalid(f"must be an IPv4 group, not {group}")
+    return group
+
+
+def _pair(table: Table, key: str, default: GroupPair) -> GroupPair:
+    groups = table.each(key, _routable_group)
     by_version = {group.version: group for group in groups}
     if len(by_version) < len(groups):
         table.complain(key, "takes at most one IPv4 and one IPv6 group")
