@@ -50,10 +50,12 @@ def lab(ctx: click.Context, name: str) -> None:
 @lab.command()
 @click.argument("file", required=False)
 @click.option("--mode", type=click.Choice(["auto", "native", "generic", "tc"]), default="auto", help="As for attach.")
-@click.option("--mtu", type=click.IntRange(1280, 9216), default=1500, show_default=True, help="Of every link.")
+@click.option(
+    "--mtu", type=click.IntRange(1280, 9216), help="Of every link. Default: 1500, less the headers at the edge."
+)
 @click.option("--no-routes", is_flag=True, help="Install no routes, so as to run a routing daemon.")
 @options.common()
-def up(file: str | None, mode: str, mtu: int, no_routes: bool) -> int:
+def up(file: str | None, mode: str, mtu: int | None, no_routes: bool) -> int:
     """Build the domain of FILE, or the built-in one.
 
     FILE is a domain file with [lab] links. The lab assigns the link addresses, and puts a host
@@ -162,12 +164,12 @@ def page(where: str, port: int | None) -> int:
         raise BierctlError(f"{name} runs no agent; name a BIER router")
     if the_lab.domain.metrics is None:
         raise BierctlError('the lab\'s agents serve no HTTP; take metrics = "off" out of [agent]')
-    with Relay(the_lab.topology.namespaces[name], the_lab.domain.metrics, port or 0) as relay:
-        with suppress(KeyboardInterrupt):
-            line = f"The page of {name} is at {relay.url} until you press Ctrl-C."
-            options.report({"router": name, "url": relay.url}, lambda _: [line])
-            sys.stdout.flush()
-            relay.serve_forever(poll_interval=3600)
+    relay = Relay(the_lab.topology.namespaces[name], the_lab.domain.metrics, port or 0)
+    with relay, suppress(KeyboardInterrupt):
+        line = f"The page of {name} is at {relay.url} until you press Ctrl-C."
+        options.report({"router": name, "url": relay.url}, lambda _: [line])
+        sys.stdout.flush()
+        relay.serve_forever(poll_interval=3600)
     return 0
 
 
@@ -177,7 +179,7 @@ def page(where: str, port: int | None) -> int:
 @click.argument("argument", required=False, metavar="[ARG]")
 @click.option("--percent", type=float, metavar="P", help="For lossy: how much is lost, up to 100. Default: 10.")
 @click.option("--data-only", is_flag=True, help="For lossy: spare probes, replies and plain IP.")
-@click.option("--mtu", type=click.IntRange(68, 9216), help="For mtu: what the link really carries. Default: 1300.")
+@click.option("--mtu", type=click.IntRange(68, 9216), help="For mtu: what the link really carries. Default: 1400.")
 @options.common()
 def fault(
     kind: str,
@@ -225,7 +227,7 @@ def fault(
         raise click.UsageError(f"name both ends of the link, as in: bierctl lab fault {kind} bru fra")
     else:
         lossy = wires.Flaw(10 if percent is None else percent, data_only)
-        message = wires.impair(_the_lab(), where, argument, lossy if kind == "lossy" else wires.Flaw(mtu=mtu or 1300))
+        message = wires.impair(_the_lab(), where, argument, lossy if kind == "lossy" else wires.Flaw(mtu=mtu or 1400))
     return options.report({"kind": kind, "router": where, "message": message}, lambda _: [message])
 
 

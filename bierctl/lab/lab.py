@@ -24,8 +24,10 @@ from bierctl.domain.model import Domain
 from bierctl.errors import BierctlError
 from bierctl.lab import namespaces
 from bierctl.lab.topology import SWITCH, End, Segment, Topology, plan
+from bierctl.wire.bier import header_size
 
 BUILTIN = Path(__file__).with_name("builtin.toml")
+_MTU, _LEAST_MTU = 1500, 1280
 
 
 class Lab:
@@ -69,6 +71,7 @@ class Lab:
         """The arguments and the environment that run a command on a node, with this bierctl first on the path."""
         path = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", os.defpath)])
         environment = os.environ | {"BIERCTL_CONFIG": str(self.config_of(node)), "PATH": path}
+        environment.setdefault("BIERCTL_PROGRAM_CACHE", str(self.directory / "programs"))
         return namespaces.command(self.topology.namespaces[node], *argv), environment
 
     def bierctl(self, router: str, *arguments: str) -> str:
@@ -78,7 +81,8 @@ class Lab:
             raise BierctlError(f"{router}: {done.stderr.strip().removeprefix('bierctl: ')}")
         return done.stdout
 
-    def up(self, file: Path, progress: Callable[[str], None], mode: str, mtu: int, routes: bool) -> None:
+    def up(self, file: Path, progress: Callable[[str], None], mode: str, mtu: int | None, routes: bool) -> None:
+        """With no `mtu`, core links get 1500 and edge links what leaves room for the headers."""
         import tomli_w  # these are slow to import, and `lab exec` needs none of them
 
         from bierctl.domain.dump import dump_domain
@@ -103,7 +107,7 @@ class Lab:
                 progress(f"Making {len(topology.namespaces)} namespaces and {len(topology.segments)} links")
                 for name in topology.namespaces.values():
                     namespaces.create(name)
-                wiring.wire(topology, domain, mtu)
+                wiring.wire(topology, domain, mtu or _MTU, mtu or _edge_mtu(domain))
                 if routes:
                     progress("Installing shortest-path routes")
                     wiring.install_routes(topology, domain)
@@ -148,6 +152,13 @@ class Lab:
             list(pool.map(remove_namespace, names))
         shutil.rmtree(self.directory)
         return len(names)
+
+
+def _edge_mtu(domain: Domain) -> int:
+    headers = header_size(max(each.bsl for each in domain.sub_domains.values()))
+    if domain.tunnels.enabled:
+        headers += 48 if any(router.prefix.version == 6 for router in domain.routers.values()) else 28
+    return max(_MTU - headers, _LEAST_MTU)
 
 
 def _as_another_vendor(domain: Domain) -> Domain:

@@ -32,7 +32,7 @@ def netlink_in(topology: Topology, node: str) -> Iterator[Any]:
         yield netlink
 
 
-def wire(topology: Topology, domain: Domain, mtu: int) -> None:
+def wire(topology: Topology, domain: Domain, mtu: int, edge_mtu: int | None = None) -> None:
     in_cloud = machines(domain)
     for node in topology.namespaces:
         with netlink_in(topology, node) as netlink:
@@ -44,12 +44,13 @@ def wire(topology: Topology, domain: Domain, mtu: int) -> None:
     # The kernel reports a lost carrier at once only if the two ends of a veth differ in index.
     ifindexes = count(1000, 200)
     for number, segment in enumerate(topology.segments):
+        size = edge_mtu if segment.edge and edge_mtu else mtu
         if len(segment.ends) == 2:
-            _veth(topology, segment.ends[0], segment.ends[1], mtu, ifindexes)
+            _veth(topology, segment.ends[0], segment.ends[1], size, ifindexes)
             continue
         legs = [End(SWITCH, topology.leg(end) or "", "", []) for end in segment.ends]
         for end, leg in zip(segment.ends, legs, strict=True):
-            _veth(topology, end, leg, mtu, ifindexes)
+            _veth(topology, end, leg, size, ifindexes)
         with netlink_in(topology, SWITCH) as netlink:
             netlink.link("add", ifname=f"lan{number}", index=(bridge := next(ifindexes)), kind="bridge")
             for leg in legs:
