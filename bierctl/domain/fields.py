@@ -14,6 +14,7 @@ _T = TypeVar("_T")
 _D = TypeVar("_D")
 Reader: TypeAlias = Callable[[Any], _T]
 _MOST_SHOWN = 100
+_NAME_RULE = f"a name is 1 to {MAX_NAME_LENGTH} printable characters, not padded by spaces"
 
 
 class Invalid(ValueError):
@@ -125,8 +126,8 @@ class Table:
         seen: dict[str, str] = {}
         for name, body in raw.items():
             path = join(key, name)
-            if not name or name != name.strip() or not name.isprintable() or len(name) > MAX_NAME_LENGTH:
-                self.problems.add(path, f"a name is 1 to {MAX_NAME_LENGTH} printable characters, not padded by spaces")
+            if not is_name(name):
+                self.problems.add(path, _NAME_RULE)
             elif seen.setdefault(name.casefold(), name) != name:
                 self.problems.add(path, f"differs from {seen[name.casefold()]!r} only in letter case")
             else:
@@ -156,6 +157,28 @@ def text(value: object) -> str:
     if not isinstance(value, str):
         raise Invalid(f"must be text in quotes, not {shown(value)}")
     return value.strip()
+
+
+def word(value: object) -> str:
+    """Text, or a number that stands for its digits."""
+    return str(value) if type(value) is int and abs(value) < 1 << 64 else text(value)
+
+
+def is_name(written: str) -> bool:
+    return 0 < len(written) <= MAX_NAME_LENGTH and written == written.strip() and written.isprintable()
+
+
+def name(value: object) -> str:
+    if not is_name(written := word(value)):
+        raise Invalid(_NAME_RULE)
+    return written
+
+
+def boolean(value: object) -> bool:
+    written = str(value).strip().lower() if isinstance(value, bool | str) else ""
+    if written not in ("true", "false"):
+        raise Invalid(f"must be true or false, not {shown(value)}")
+    return written == "true"
 
 
 def choice(options: Mapping[str, _T]) -> Reader[_T]:

@@ -10,6 +10,7 @@ MAX_MONITORS_PER_ROUTER = 512
 MAX_MEMBERSHIPS = 4_000_000  # the `to` lists of all flows and monitors together
 MAX_NAME_LENGTH = 128
 MAX_NEIGHBORS = 64
+MAX_RELAYS = 8  # of one router
 MAX_PORTS = 128  # core and edge together
 MAX_EDGE_PORTS = 32
 MAX_LABELS_ABOVE = 4

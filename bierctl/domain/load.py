@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import replace
 from ipaddress import ip_address
 from itertools import combinations
@@ -10,18 +11,35 @@ from typing import Any
 
 from bierctl.domain import fields, limits
 from bierctl.domain.fields import Invalid, Problems, Reader, Table, join, number, shown
-from bierctl.domain.model import Domain, OamSettings, Router, SubDomain
-from bierctl.domain.streams import read_streams, router_named
+from bierctl.domain.joins_file import read_joins
+from bierctl.domain.lab import with_lab
+from bierctl.domain.model import Domain, Flow, Monitor, OamSettings, Router, SubDomain
+from bierctl.domain.ospf import read_ospf
+from bierctl.domain.streams import read_streams, router_name
 from bierctl.domain.text import parse_tables, read_bytes
+from bierctl.domain.tunnels import read_tunnels, tunnel_warnings, with_relays
 from bierctl.wire.bier import FIRST_UNRESERVED_LABEL, MAX_LABEL
 from bierctl.wire.bitstring import CODE_OF_BSL, MAX_BFR_ID, MAX_SI
 from bierctl.wire.tlv import Address
 
 FORMAT_VERSION = 1
-_TOP_KEYS = ("version", "sub-domains", "routers", "flows", "monitors", "oam", "agent", "lab")
+_TOP_KEYS = (
+    "version",
+    "sub-domains",
+    "routers",
+    "flows",
+    "monitors",
+    "oam",
+    "agent",
+    "lab",
+    "tunnels",
+    "joins",
+    "ospf",
+)
 _SUB_DOMAIN_KEYS = ("id", "bsl", "encapsulation", "label-base")
-_ROUTER_KEYS = ("prefix", "bfr-id", "addresses", "label-base", "edge")
-_OAM_KEYS = ("port", "rate-limit", "allow-from", "discriminator", "bob-proto", "sbfd-message-type")
+_ROUTER_KEYS = ("prefix", "bfr-id", "addresses", "label-base", "edge", "oam", "relay", "modes")
+_OAM_KEYS = ("port", "rate-limit", "allow-from", "discriminator", "bob-proto", "sbfd-message-type", "admin-down-grace")
+_MODE = fields.choice({mode: mode for mode in ("auto", "native", "generic", "tc")})
 _BFR_ID = number(1, MAX_BFR_ID)
 _LABEL = number(0, MAX_LABEL)
 _SUB_DOMAIN_ID = number(0, 255)
@@ -39,31 +57,38 @@ def parse_domain(data: bytes, origin: str = "domain file") -> Domain:
         top.complain("version", f"this bierctl reads version {FORMAT_VERSION}, not {version}; upgrade it")
         problems.raise_if_any()
     sub_domains = _read_sub_domains(top)
-    routers = _read_routers(top, sub_domains)
+    routers, relayed = _read_routers(top, sub_domains)
     for id_, sub_domain in sub_domains.items():
         highest = max((router.bfr_ids.get(id_, 1) for router in routers.values()), default=1)
         sub_domains[id_] = replace(sub_domain, sets=(highest - 1) // sub_domain.bsl + 1)
     _check_labels(sub_domains, routers, problems)
 
-    bare = Domain(sub_domains, routers)
-    named = router_named(bare)
+    bare = Domain(sub_domains, routers, ospf=read_ospf(top))
+    bare = replace(bare, tunnels=read_tunnels(top, bare))
+    if relayed:
+        bare = replace(bare, routers=with_relays(top, bare, relayed))
     flows, monitors = read_streams(top, bare)
-    oam = _read_oam(top.table("oam", _OAM_KEYS), named)
-    for monitor in monitors.values():
-        if not oam.allows(routers[monitor.bfir]):
-            warnings.append(f"monitor {monitor.name} will get no replies, as {monitor.bfir} is not in allow-from")
-    domain = Domain(
-        sub_domains,
-        routers,
-        flows,
-        monitors,
-        oam,
-        top.table("agent", ("metrics",)).get("metrics", _listen_address, bare.metrics),
-        tuple(top.table("lab", ("links",)).each("links", _link(named))),
-        tuple(warnings),
+    streams: list[Flow | Monitor] = [*flows.values(), *monitors.values()]
+    domain = replace(
+        bare,
+        flows={name: flow for name, flow in flows.items() if bare.can_send(flow)},
+        monitors={name: monitor for name, monitor in monitors.items() if bare.can_send(monitor)},
+        waiting=tuple(stream for stream in streams if not bare.can_send(stream)),
+        oam=_read_oam(top.table("oam", _OAM_KEYS), router_name(bare)),
+        metrics=top.table("agent", ("metrics",)).get("metrics", _listen_address, bare.metrics),
+        joins=read_joins(top, bare),
     )
+    domain = with_lab(top, domain)
     problems.raise_if_any()
-    return domain
+    return replace(domain, warnings=(*warnings, *_warnings(domain), *tunnel_warnings(domain)))
+
+
+def _warnings(domain: Domain) -> Iterator[str]:
+    for monitor in domain.monitors.values():
+        if not domain.oam.allows(domain.routers[monitor.bfir]):
+            yield f"monitor {monitor.name} will get no replies, as {monitor.bfir} is not in allow-from"
+    if domain.ospf and (v6 := next((each for each in domain.routers.values() if each.prefix.version == 6), None)):
+        yield f"OSPFv2 cannot advertise an IPv6 prefix, so a router such as {v6.name} must be in every router's file"
 
 
 def _read_sub_domains(top: Table) -> dict[int, SubDomain]:
@@ -94,7 +119,9 @@ def _bsl(value: object) -> int:
     return bsl
 
 
-def _read_routers(top: Table, sub_domains: dict[int, SubDomain]) -> dict[str, Router]:
+def _read_routers(top: Table, sub_domains: dict[int, SubDomain]) -> tuple[dict[str, Router], dict[str, Table]]:
+    """The routers, and the tables of those that name a relay."""
+    relayed: dict[str, Table] = {}
     routers: dict[str, Router] = {}
     id_owners: dict[tuple[int, int], str] = {}
     address_owners: dict[Address, str] = {}
@@ -126,8 +153,27 @@ def _read_routers(top: Table, sub_domains: dict[int, SubDomain]) -> dict[str, Ro
         if len(edge) > limits.MAX_EDGE_PORTS:
             table.complain("edge", f"there are {len(edge)} ports, and the limit is {limits.MAX_EDGE_PORTS}")
         # A router without a prefix stays in, so that references to it raise no further errors.
-        routers[name] = Router(name, prefix or ip_address(0), bfr_ids, tuple(addresses), label_bases, edge)
-    return routers
+        routers[name] = Router(
+            name,
+            prefix or ip_address(0),
+            bfr_ids,
+            tuple(addresses),
+            label_bases,
+            edge,
+            oam=table.get("oam", fields.boolean, True),
+            modes=table.get("modes", _modes, dict[str, str]()),
+        )
+        if "relay" in table:
+            relayed[name] = table
+    return routers, relayed
+
+
+def _modes(value: object) -> dict[str, str]:
+    if not isinstance(value, dict):
+        raise Invalid(f'must give each port its mode, as in {{ eth2 = "tc" }}, not {shown(value)}')
+    if dotted := [port for port, mode in value.items() if isinstance(mode, dict)]:
+        raise Invalid(f'{shown(dotted[0])} holds a table; a name with a dot goes in quotes: {{ "eth0.5" = "tc" }}')
+    return {_interface_name(port): _MODE(mode) for port, mode in value.items()}
 
 
 def _prefix(value: object) -> Address:
@@ -186,9 +232,9 @@ def _check_labels(sub_domains: dict[int, SubDomain], routers: dict[str, Router],
             check(join("routers", router.name) + ".label-base", router.label_bases, set(router.label_bases))
 
 
-def _read_oam(table: Table, named: Reader[Router]) -> OamSettings:
+def _read_oam(table: Table, named: Reader[str]) -> OamSettings:
     default = OamSettings()
-    allowed = frozenset(router.name for router in table.each("allow-from", named))
+    allowed = frozenset(table.each("allow-from", named))
     return OamSettings(
         table.get("port", number(1, 65535), default.port),
         table.get("rate-limit", number(0, 10**9), default.rate_limit),
@@ -196,6 +242,7 @@ def _read_oam(table: Table, named: Reader[Router]) -> OamSettings:
         table.get("discriminator", number(1, 0xFFFFFFFF), default.discriminator),
         table.get("bob-proto", number(7, 63), default.bob_proto),
         table.get("sbfd-message-type", number(3, 63), default.sbfd_message_type),
+        table.get("admin-down-grace", number(0, 10**9), default.admin_down_grace),
     )
 
 
@@ -209,13 +256,3 @@ def _listen_address(value: object) -> tuple[str, int] | None:
         return str(address), number(1, 65535)(port)
     except ValueError:
         raise Invalid(f'must look like "127.0.0.1:9811" or "[::]:9811", or be "off", not {shown(value)}') from None
-
-
-def _link(named: Reader[Router]) -> Reader[tuple[str, ...]]:
-    def read(value: object) -> tuple[str, ...]:
-        names = tuple(named(item).name for item in value) if isinstance(value, list) else ()
-        if len(names) < 2 or len(set(names)) < len(names):
-            raise Invalid('a link lists two or more different routers, as in links = [["ams", "fra"]]')
-        return names
-
-    return read

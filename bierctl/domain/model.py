@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from bierctl.domain.joins import JoinSettings
 from bierctl.domain.ospf import OspfSettings
@@ -12,6 +12,9 @@ from bierctl.wire import bfd, bier, echo
 from bierctl.wire.bier import BierHeader
 from bierctl.wire.bitstring import BfrId, BitString, into_sets, locate
 from bierctl.wire.tlv import Address
+
+# `to` as written, where routers are learned. `bfers` then has those of them that are known now, and may be empty.
+Wanted: TypeAlias = tuple[BfrId | str, ...]
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,9 +44,14 @@ class Router:
     oam: bool = True  # False for another vendor's router, which answers no BIER ping
     relays: tuple[str, ...] = ()  # the routers that make its copies
     modes: dict[str, str] = field(default_factory=dict)  # by port, where the file chooses one
+    labelled_sets: dict[int, int] = field(default_factory=dict)  # by sub-domain, where it advertises a label range
 
     def label_base(self, sub_domain: SubDomain) -> int:
         return self.label_bases.get(sub_domain.id, sub_domain.label_base)
+
+    def has_label(self, sub_domain: int, si: int) -> bool:
+        """Whether it may be sent packets of this set. A label beyond its range would mean something else to it."""
+        return si < self.labelled_sets.get(sub_domain, si + 1)
 
     def bit_in(self, bitstring: BitString) -> int:
         """This router's bit in the set of a BitString, or 0 if it has none there."""
@@ -81,6 +89,7 @@ class Flow:
     treatment: Treatment
     measure: bool = False
     decrements_ip_ttl: bool = False
+    wanted: Wanted = ()
 
     @property
     def channel(self) -> Channel:
@@ -97,20 +106,21 @@ class Monitor:
     multiplier: int = 3
     responders: int | None = None
     flow: str | None = None
+    wanted: Wanted = ()
 
 
 @dataclass(frozen=True, slots=True)
 class OamSettings:
     port: int = echo.DEFAULT_PORT
     rate_limit: int = 1000  # 0: none
-    allow_from: frozenset[str] | None = None
+    allow_from: frozenset[str] | None = None  # a name that the file lacks is case-folded
     discriminator: int = bfd.DEFAULT_DISCRIMINATOR
     bob_proto: int = bier.DEFAULT_BOB_PROTO
     sbfd_message_type: int = bfd.DEFAULT_MESSAGE_TYPE
     admin_down_grace: int = 60  # seconds
 
     def allows(self, bfir: Router) -> bool:
-        return self.allow_from is None or bfir.name in self.allow_from
+        return self.allow_from is None or bfir.name in self.allow_from or bfir.name.casefold() in self.allow_from
 
 
 @dataclass(frozen=True, slots=True)
@@ -138,6 +148,7 @@ class Domain:
     ospf: OspfSettings | None = None
     lab_ip_routers: tuple[str, ...] = ()  # names in `lab_links` that know no BIER
     lab_igp: str = "static"
+    waiting: tuple[Flow | Monitor, ...] = ()  # for their BFIR to be learned; they are not in `flows` or `monitors`
 
     @cached_property
     def bfers(self) -> dict[int, dict[BfrId, Router]]:
@@ -178,6 +189,19 @@ class Domain:
     def owner(self, address: Address) -> Router | None:
         owners = self.owners.get(address, [])
         return owners[0] if len(owners) == 1 else None
+
+    def can_send(self, stream: Flow | Monitor) -> bool:
+        """Whether its BFIR is known, with a BFR-id in its sub-domain."""
+        bfir = self.by_folded_name.get(stream.bfir.casefold())
+        return bfir is not None and stream.treatment.sub_domain in bfir.bfr_ids
+
+    def relays_of(self, router: Router) -> list[Router]:
+        """Without those that are yet to be learned."""
+        return [relay for name in router.relays if (relay := self.by_folded_name.get(name.casefold()))]
+
+    def bfer_name(self, sub_domain: int, bfr_id: BfrId) -> str:
+        bfer = self.bfers[sub_domain].get(bfr_id)
+        return bfer.name if bfer else str(bfr_id)
 
     def name_of(self, address: Address) -> str:
         router = self.owner(address)

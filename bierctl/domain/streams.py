@@ -2,28 +2,41 @@
 
 import zlib
 from collections import Counter
+from contextlib import suppress
 from dataclasses import replace
 
 from bierctl.domain import fields, limits
 from bierctl.domain.fields import Invalid, Reader, Table, nearest, number, shown
-from bierctl.domain.model import Domain, Flow, Monitor, Router, Treatment
-from bierctl.domain.targets import resolve_target
+from bierctl.domain.model import Domain, Flow, Monitor, Router, Treatment, Wanted
+from bierctl.domain.targets import resolve_target, span_of
 from bierctl.errors import BierctlError
 from bierctl.wire.bier import MAX_ENTROPY
-from bierctl.wire.bitstring import BfrId
+from bierctl.wire.bitstring import MAX_BFR_ID, BfrId
 from bierctl.wire.tlv import Address
 
 _PATH_KEYS = ("from", "to", "sub-domain", "entropy", "ttl", "traffic-class", "dscp")
-_FLOW_KEYS = ("group", "source", *_PATH_KEYS)
+_FLOW_KEYS = ("group", "source", *_PATH_KEYS, "measure", "ip-ttl")
 _MONITOR_KEYS = ("flow", *_PATH_KEYS, "interval-ms", "multiplier", "responders")
 
 
 def router_named(domain: Domain) -> Reader[Router]:
     def read(value: object) -> Router:
-        name = str(value) if type(value) is int and abs(value) < 1 << 64 else fields.text(value)
+        name = fields.word(value)
         if router := domain.by_folded_name.get(name.casefold()):
             return router
         raise Invalid(f"unknown router {shown(name)}{nearest(name, domain.routers)}")
+
+    return read
+
+
+def router_name(domain: Domain) -> Reader[str]:
+    """Where routers are learned the file need not have it, and its name is then case-folded."""
+    named = router_named(domain)
+
+    def read(value: object) -> str:
+        if domain.ospf and (folded := fields.name(value).casefold()) not in domain.by_folded_name:
+            return folded
+        return named(value).name
 
     return read
 
@@ -66,8 +79,10 @@ class _StreamReader:
         if group and source and group.version != source.version:
             table.complain("source", f"{source} is not of the same IP version as the group {group}")
         path = self._read_path(table, f"{source} {group}")
+        measure = table.get("measure", fields.boolean, False)
+        decrements = table.get("ip-ttl", fields.choice({"keep": False, "decrement": True}), False)
         if group and path:
-            flow = self.flows[name] = Flow(name, group, source, *path)
+            flow = self.flows[name] = Flow(name, group, source, *path[:3], measure, decrements, path[3])
             if (other := self._matches.setdefault((flow.bfir, group, source), name)) != name:
                 table.complain("group", f"flow {other!r} has the same source and group at {flow.bfir!r}")
 
@@ -78,7 +93,7 @@ class _StreamReader:
                 if key in table:
                     table.complain(key, "comes from the flow; give either flow, or from and to")
             flow = self.flows.get(flow_name or "")
-            path = flow and (flow.bfir, flow.bfers, flow.treatment)
+            path = flow and (flow.bfir, flow.bfers, flow.treatment, flow.wanted)
             self._count(table, len(flow.bfers) if flow else 0)
         else:
             path = self._read_path(table, name)
@@ -91,7 +106,7 @@ class _StreamReader:
             flow=flow_name,
         )
         if path:
-            self.monitors[name] = replace(monitor, bfir=path[0], bfers=path[1], treatment=path[2])
+            self.monitors[name] = replace(monitor, bfir=path[0], bfers=path[1], treatment=path[2], wanted=path[3])
 
     def _flow_name(self, value: object) -> str:
         written = fields.text(value)
@@ -99,8 +114,9 @@ class _StreamReader:
             return name
         raise Invalid(f"unknown flow {shown(written)}{nearest(written, self._flow_names.values())}")
 
-    def _read_path(self, table: Table, seed: str) -> tuple[str, tuple[BfrId, ...], Treatment] | None:
-        bfir = table.require("from", router_named(self._domain))
+    def _read_path(self, table: Table, seed: str) -> tuple[str, tuple[BfrId, ...], Treatment, Wanted] | None:
+        sender = table.require("from", router_name(self._domain))
+        bfir = self._domain.routers.get(sender or "")
         sub_domain = table.get("sub-domain", number(0, 255), self._domain.default_sub_domain(bfir))
         treatment = Treatment(
             sub_domain,
@@ -112,10 +128,15 @@ class _StreamReader:
         if sub_domain not in self._domain.sub_domains:
             table.complain("sub-domain", f"sub-domain {sub_domain} is not defined")
             return None
-        if bfir and sub_domain not in bfir.bfr_ids:
+        if bfir and sub_domain not in bfir.bfr_ids and not self._domain.ospf:
             table.complain("from", f"{bfir.name!r} has no bfr-id in sub-domain {sub_domain}, so it cannot be a BFIR")
         if not table.values.get("to"):
             table.complain("to", "is required, and lists at least one router")
+        if self._domain.ospf:
+            wanted = tuple(dict.fromkeys(table.each("to", _wanted)))
+            known = known_bfers(self._domain, sub_domain, wanted, bfir)
+            self._count(table, len(known))
+            return (sender, known, treatment, wanted) if sender and wanted else None
 
         def targets(value: object) -> list[BfrId]:
             if isinstance(value, int):  # a BFR-id, even if some router has that number for its name
@@ -133,13 +154,34 @@ class _StreamReader:
             return found
 
         bfers = tuple(sorted({bfr_id for found in table.each("to", targets) for bfr_id in found}))
-        return (bfir.name, bfers, treatment) if bfir and bfers else None
+        return (bfir.name, bfers, treatment, ()) if bfir and bfers else None
 
     def _count(self, table: Table, receivers: int) -> None:
         self._memberships += receivers
         if self._memberships > limits.MAX_MEMBERSHIPS:
             table.complain("to", f"all flows and monitors together may list {limits.MAX_MEMBERSHIPS} receivers")
             table.problems.raise_if_any()
+
+
+def known_bfers(domain: Domain, sub_domain: int, wanted: Wanted, bfir: Router | None) -> tuple[BfrId, ...]:
+    found = {item for item in wanted if isinstance(item, int) and item in domain.bfers[sub_domain]}
+    for item in wanted:
+        if isinstance(item, str):
+            with suppress(BierctlError):
+                found.update(resolve_target(domain, sub_domain, item, bfir))
+    return tuple(sorted(found))
+
+
+def _wanted(value: object) -> BfrId | str:
+    if isinstance(value, int):
+        return number(1, MAX_BFR_ID)(value)
+    try:
+        span = span_of(word := fields.name(value))
+    except BierctlError as error:
+        raise Invalid(str(error)) from None
+    if span is not None and (not span or span[-1] == 0):
+        raise Invalid(f"{shown(word)} holds no BFR-id; they run from 1 to {MAX_BFR_ID}")
+    return word
 
 
 def _group(value: object) -> Address:

@@ -31,12 +31,9 @@ def resolve_target(domain: Domain, sub_domain: int, word: str, sender: Router | 
         return [router.bfr_ids[sub_domain]]
     if word.lower() == "all":
         found = [bfr_id for bfr_id, bfer in bfers.items() if bfer is not sender]
-    elif match := re.fullmatch(r"([0-9]{1,9})(?:-([0-9]{1,9}))?", word):
-        if match[2] and int(match[2]) < int(match[1]):
-            raise BierctlError(f"the range {word} runs backwards; write {match[2]}-{match[1]}")
-        span = range(int(match[1]), min(int(match[2] or match[1]), MAX_BFR_ID) + 1)
+    elif (span := span_of(word)) is not None:
         found = [bfr_id for bfr_id in span if bfr_id in bfers]
-    elif network := _network(word):
+    elif network := network_of(word):
         found = [bfr_id for bfr_id, bfer in bfers.items() if bfer.prefix in network]
     else:
         hint = nearest(word, domain.routers) or "; give a name, BFR-id, range or prefix from the domain file"
@@ -48,7 +45,14 @@ def resolve_target(domain: Domain, sub_domain: int, word: str, sender: Router | 
     return found
 
 
-def _network(word: str) -> ipaddress.IPv4Network | ipaddress.IPv6Network | None:
+def span_of(word: str) -> range | None:
+    match = re.fullmatch(r"([0-9]{1,9})(?:-([0-9]{1,9}))?", word)
+    if match and match[2] and int(match[2]) < int(match[1]):
+        raise BierctlError(f"the range {word} runs backwards; write {match[2]}-{match[1]}")
+    return range(int(match[1]), min(int(match[2] or match[1]), MAX_BFR_ID) + 1) if match else None
+
+
+def network_of(word: str) -> ipaddress.IPv4Network | ipaddress.IPv6Network | None:
     try:
         return ipaddress.ip_network(word, strict=False) if "." in word or ":" in word else None
     except ValueError:
@@ -56,5 +60,5 @@ def _network(word: str) -> ipaddress.IPv4Network | ipaddress.IPv6Network | None:
 
 
 def _owner(domain: Domain, word: str) -> Router | None:
-    network = _network(word)
+    network = network_of(word)
     return domain.owner(network.network_address) if network and network.num_addresses == 1 else None
