@@ -1,12 +1,14 @@
 /* The benchmark's traffic source. It reads a plan on standard input: bench/tools.py writes it.
  *
- *   sender race        sends the plan's runs in turn, and prints the nanoseconds that each took
+ *   sender race CPU    sends the plan's runs in turn, and prints the nanoseconds that each took;
+ *                      a run's second load, if it has one, is sent from CPU at the same time
  *   sender ask MILLIS  keeps the first load's requests outstanding, and prints the UDP replies per second
  */
 #define _GNU_SOURCE
 #include <err.h>
-#include <linux/if_packet.h>
 #include <netinet/in.h>
+#include <pthread.h>
+#include <semaphore.h>
 #include <stdint.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -16,14 +18,26 @@
 
 enum { BATCH = 64, WINDOW = 128, REPLY_PORT = 8011 };
 
-/* Frames that go out of one port, round and round. */
+#define NO_LOAD UINT32_MAX
+
+struct message {
+	struct iovec address, data;
+};
+
+/* Messages that go out of one inherited socket, round and round. */
 struct load {
-	struct sockaddr_ll port;
-	struct iovec *frames;
+	int sock;
+	struct message *messages;
 	size_t count, next;
 };
 
-static int sock;
+/* The thread on the second CPU. It sleeps between its runs. */
+static struct {
+	sem_t called;
+	_Atomic enum { IDLE, CALLED, SENDING } state;
+	struct load *load;
+	long count;
+} partner;
 
 static long long now(void)
 {
@@ -47,19 +61,25 @@ static uint32_t read_number(void)
 	return *(uint32_t *)read_exactly(&number, sizeof(number));
 }
 
+static struct iovec read_octets(void)
+{
+	size_t size = read_number();
+
+	return (struct iovec){ read_exactly(malloc(size), size), size };
+}
+
 static struct load *read_loads(void)
 {
 	size_t count = read_number();
 	struct load *loads = calloc(count, sizeof(*loads));
 
 	for (struct load *load = loads; load < loads + count; load++) {
-		load->port = (struct sockaddr_ll){ .sll_family = AF_PACKET, .sll_ifindex = read_number() };
+		load->sock = read_number();
 		load->count = read_number();
-		load->frames = calloc(load->count, sizeof(*load->frames));
+		load->messages = calloc(load->count, sizeof(*load->messages));
 		for (size_t i = 0; i < load->count; i++) {
-			size_t size = read_number();
-
-			load->frames[i] = (struct iovec){ read_exactly(malloc(size), size), size };
+			load->messages[i].address = read_octets();
+			load->messages[i].data = read_octets();
 		}
 	}
 	return loads;
@@ -67,29 +87,66 @@ static struct load *read_loads(void)
 
 static void send_frames(struct load *load, long count)
 {
-	static struct mmsghdr batch[BATCH];
+	static __thread struct mmsghdr batch[BATCH];
+	size_t next = load->next;
 
 	while (count > 0) {
 		int size = count < BATCH ? count : BATCH;
 
-		for (int i = 0; i < size; i++)
-			batch[i].msg_hdr = (struct msghdr){
-				&load->port, sizeof(load->port), &load->frames[load->next++ % load->count], 1
-			};
-		if (sendmmsg(sock, batch, size, 0) != size)
+		for (int i = 0; i < size; i++) {
+			struct message *each = &load->messages[next++ % load->count];
+
+			batch[i].msg_hdr = (struct msghdr){ each->address.iov_base, each->address.iov_len, &each->data, 1 };
+		}
+		if (sendmmsg(load->sock, batch, size, 0) != size)
 			err(1, "sendmmsg");
 		count -= size;
 	}
+	load->next = next;
 }
 
-static void race(struct load *loads)
+static void *assist(void *cpu)
 {
+	cpu_set_t only;
+
+	CPU_ZERO(&only);
+	CPU_SET(atoi(cpu), &only);
+	if (sched_setaffinity(0, sizeof(only), &only))
+		err(1, "CPU %s", (char *)cpu);
+	while (!sem_wait(&partner.called)) {
+		partner.state = SENDING;
+		send_frames(partner.load, partner.count);
+		partner.state = IDLE;
+	}
+	return NULL;
+}
+
+static void race(struct load *loads, char *second_cpu)
+{
+	pthread_t thread;
+
+	sem_init(&partner.called, 0, 0);
+	if (pthread_create(&thread, NULL, assist, second_cpu))
+		errx(1, "no second thread");
 	for (uint32_t runs = read_number(); runs; runs--) {
 		struct load *load = &loads[read_number()];
 		long count = read_number();
+		uint32_t second = read_number();
+
+		if (second != NO_LOAD) {
+			partner.load = &loads[second];
+			partner.count = count;
+			partner.state = CALLED;
+			sem_post(&partner.called);
+			while (partner.state == CALLED)
+				;
+		}
+
 		long long start = now();
 
 		send_frames(load, count);
+		while (partner.state != IDLE)
+			;
 		printf("%lld\n", now() - start);
 	}
 }
@@ -131,16 +188,11 @@ static double ask(struct load *load, long milliseconds)
 
 int main(int argc, char **argv)
 {
-	int one = 1;
-
-	sock = socket(AF_PACKET, SOCK_RAW, 0);
-	if (setsockopt(sock, SOL_PACKET, PACKET_QDISC_BYPASS, &one, sizeof(one)))
-		err(1, "packet socket");
-	if (argc == 2 && !strcmp(argv[1], "race"))
-		race(read_loads());
+	if (argc == 3 && !strcmp(argv[1], "race"))
+		race(read_loads(), argv[2]);
 	else if (argc == 3 && !strcmp(argv[1], "ask"))
 		printf("%.0f\n", ask(read_loads(), atol(argv[2])));
 	else
-		errx(2, "usage: sender race | sender ask MILLISECONDS");
+		errx(2, "usage: sender race CPU | sender ask MILLISECONDS");
 	return 0;
 }

@@ -22,6 +22,20 @@ class Load(NamedTuple):
     frames: Sequence[bytes]
 
 
+class Datagrams(NamedTuple):
+    """A load for an IPv4 UDP socket: the same data to each of these addresses in turn."""
+
+    sock: socket.socket
+    addresses: Sequence[str]
+    data: bytes
+
+
+class Run(NamedTuple):
+    load: int  # an index
+    frames: int
+    second_load: int = 2**32 - 1  # which the agent's CPU sends at the same time
+
+
 class Spread(NamedTuple):
     """The median, and the quartiles around it."""
 
@@ -46,13 +60,14 @@ def table(title: str, headings: Sequence[str], rows: Iterable[Sequence[object]])
 @cache
 def _sender() -> Path:
     WORK.mkdir(parents=True, exist_ok=True)
-    subprocess.run(["gcc", "-O2", "-Wall", "-o", WORK / "sender", ROOT / "bench/sender.c"], check=True)
+    subprocess.run(["gcc", "-O2", "-Wall", "-pthread", "-o", WORK / "sender", ROOT / "bench/sender.c"], check=True)
     return WORK / "sender"
 
 
-def race(node: Node, loads: Sequence[Load], runs: Sequence[tuple[int, int]]) -> list[float]:
-    """Each run is the index of a load and a number of frames. Returns the nanoseconds that each took."""
-    return _send(node, ["race"], loads, _numbers(len(runs), *(number for run in runs for number in run)))
+def race(node: Node, loads: Sequence[Load | Datagrams], runs: Sequence[tuple[int, ...]]) -> list[float]:
+    """Each run has the fields of a Run. Returns the nanoseconds that each took."""
+    numbers = _numbers(len(runs), *(number for run in runs for number in Run(*run)))
+    return _send(node, ["race", str(AGENT_CPU)], loads, numbers)
 
 
 def ask(node: Node, load: Load, milliseconds: int) -> float:
@@ -64,15 +79,33 @@ def _numbers(*values: int) -> bytes:
     return struct.pack(f"{len(values)}I", *values)
 
 
-def _send(node: Node, arguments: Sequence[str], loads: Sequence[Load], runs: bytes = b"") -> list[float]:
+def _messages(load: Load | Datagrams) -> list[tuple[bytes, bytes]]:
+    """Each with its struct sockaddr."""
+    if isinstance(load, Load):
+        port = struct.pack("HHi12x", socket.AF_PACKET, 0, socket.if_nametoindex(load.port))
+        return [(port, frame) for frame in load.frames]
+    family_and_port = struct.pack("H", socket.AF_INET) + (5000).to_bytes(2)
+    return [(family_and_port + socket.inet_aton(address) + bytes(8), load.data) for address in load.addresses]
+
+
+def _send(node: Node, arguments: Sequence[str], loads: Sequence[Load | Datagrams], runs: bytes = b"") -> list[float]:
     argv = ["taskset", "-c", str(SENDER_CPU), _sender(), *arguments]
-    with node.entered():
-        plan = [_numbers(len(loads))]
-        for load in loads:
-            plan.append(_numbers(socket.if_nametoindex(load.port), len(load.frames)))
-            plan += [_numbers(len(frame)) + frame for frame in load.frames]
-        done = subprocess.run(argv, input=b"".join([*plan, runs]), stdout=subprocess.PIPE, check=True)
+    seconds = {second for _, _, second in struct.iter_unpack("3I", runs[4:])}
+    with node.entered(), _packet_socket() as first, _packet_socket() as second:  # two CPUs must not share one
+        plan, fds = [_numbers(len(loads))], set()
+        for index, load in enumerate(loads):
+            sock = load.sock if isinstance(load, Datagrams) else second if index in seconds else first
+            fds.add(sock.fileno())
+            plan.append(_numbers(sock.fileno(), len(messages := _messages(load))))
+            plan += [_numbers(len(octets)) + octets for message in messages for octets in message]
+        done = subprocess.run(argv, input=b"".join([*plan, runs]), stdout=subprocess.PIPE, pass_fds=fds, check=True)
     return list(map(float, done.stdout.split()))
+
+
+def _packet_socket() -> socket.socket:
+    sock = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0)
+    sock.setsockopt(263, 20, 1)  # PACKET_QDISC_BYPASS
+    return sock
 
 
 def pin(pid: int, cpu: int) -> None:
@@ -90,9 +123,9 @@ def scheduled(pid: int) -> tuple[float, int]:
     return sum(int(row[0]) for row in rows) / 1e9, sum(int(row[2]) for row in rows)
 
 
-def prefix_of(bfr_id: int) -> str:
-    return f"10.200.{bfr_id >> 8}.{bfr_id & 255}"
+def prefix_of(bfr_id: int, version: int = 4) -> str:
+    return f"10.200.{bfr_id >> 8}.{bfr_id & 255}" if version == 4 else f"2001:db8:200::{bfr_id:x}"
 
 
-def bfers(bfr_ids: Iterable[int]) -> str:
-    return "".join(f'[routers.r{n}]\nprefix = "{prefix_of(n)}"\nbfr-id = {n}\n' for n in bfr_ids)
+def bfers(bfr_ids: Iterable[int], version: int = 4) -> str:
+    return "".join(f'[routers.r{n}]\nprefix = "{prefix_of(n, version)}"\nbfr-id = {n}\n' for n in bfr_ids)

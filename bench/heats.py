@@ -1,0 +1,104 @@
+"""Races a case against its yardsticks.
+
+The machine's speed drifts, so a case is compared only with what ran right beside it: a heat is one short run of
+each contender, in shuffled order, and every heat is run many times.
+"""
+
+import random
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+from bench import yardsticks
+from bench.bed import Bed, Case
+from bench.routers import Router, Shape, router
+from bench.tools import Spread
+from tests.support.builds import Build
+from tests.support.net import eventually
+
+ROUNDS = 100
+Yardstick = Callable[[Bed, Case], Case]
+
+
+class Heat(NamedTuple):
+    shape: Shape
+    traffic: Callable[[Router], Case]
+    beside: Mapping[str, Yardstick] = {"limit": yardsticks.bare}
+
+
+class Result(NamedTuple):
+    ours: Case
+    times: dict[str, list[float]]  # by contender: nanoseconds per packet in each round
+
+    def costs(self, role: str) -> list[float]:
+        floors = self.times.get("floor", [0.0] * len(self.times[role]))
+        return [each - floor for each, floor in zip(self.times[role], floors, strict=True)]
+
+    def cost(self, role: str = "ours") -> Spread:
+        return Spread.of(self.costs(role))
+
+    def share(self, role: str = "ours", of: str = "limit") -> Spread:
+        return Spread.of(limit / each for limit, each in zip(self.costs(of), self.costs(role), strict=True))
+
+    def excess(self, role: str = "ours", over: str = "limit") -> Spread:
+        return Spread.of(each - other for each, other in zip(self.times[role], self.times[over], strict=True))
+
+    def millions(self, role: str = "ours") -> float:
+        """Packets a second, with nothing subtracted."""
+        return 1000 / Spread.of(self.times[role]).median
+
+
+HEADINGS = ["share of the limit", "Mpps", "limit, ns", "bierctl, ns"]
+
+
+def cells(result: Result) -> list[str]:
+    """Under HEADINGS."""
+    costs = [f"{result.cost(role).median:,.0f}" for role in ("limit", "ours")]
+    return [f"**{result.share():.2f}**", f"{result.millions():.2f}", *costs]
+
+
+def line_up(bed: Bed, heats: Mapping[str, Heat], rivals: Mapping[str, Build] = {}) -> dict[str, dict[str, Case]]:
+    """The contenders of each heat, once every router has made the devmaps that its traffic needs."""
+    lined: dict[str, dict[str, Case]] = {}
+    primers = {}
+    for name, heat in heats.items():
+        routers = {role: router(bed, build, heat.shape) for role, build in {"ours": Build(), **rivals}.items()}
+        lined[name] = cases = {role: heat.traffic(each) for role, each in routers.items()}
+        cases |= {role: make(bed, cases["ours"]) for role, make in heat.beside.items()}
+        if not cases["ours"].datagrams:
+            cases["floor"] = yardsticks.floor(bed, cases["ours"])
+        for role, each in routers.items():
+            if role != "ours" and heat.shape.ports:  # an older build has no way but tc
+                cases[role] = replace(cases[role], expects_xdp=False)
+            elif not heat.shape.only_single_copies:  # whichever heats were picked, its ports have carried broadcasts
+                primers[each.node] = each.transit(min(16, heat.shape.neighbors))
+    everyone = [*primers.values(), *(each for cases in lined.values() for each in cases.values())]
+
+    def in_xdp() -> bool:
+        before = _by_tc(everyone)
+        bed.race(everyone)
+        return _by_tc(everyone) == before
+
+    eventually(in_xdp, 60)
+    return lined
+
+
+def race(bed: Bed, lined: Mapping[str, Mapping[str, Case]], rounds: int = ROUNDS) -> dict[str, Result]:
+    rng, ours = random.Random(0), [cases["ours"] for cases in lined.values()]
+    order = [(name, role) for _ in range(rounds) for name, c in lined.items() for role in rng.sample(list(c), len(c))]
+    results, before = {name: Result(cases["ours"], defaultdict(list)) for name, cases in lined.items()}, _by_tc(ours)
+    for (name, role), nanoseconds in zip(order, bed.race([lined[name][role] for name, role in order]), strict=True):
+        results[name].times[role].append(nanoseconds)
+    assert _by_tc(ours) == before, "packets that XDP should have forwarded took the tc path"
+    return results
+
+
+def run(heats: Mapping[str, Heat], rounds: int = ROUNDS) -> dict[str, Result]:
+    with Bed() as bed:
+        return race(bed, line_up(bed, heats), rounds)
+
+
+def _by_tc(cases: Iterable[Case]) -> dict[str, int]:
+    nodes = {each.node for each in cases if each.expects_xdp}
+    return {node.name: node.counters()["forwarded_by"]["tc"] for node in nodes}

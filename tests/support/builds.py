@@ -1,0 +1,35 @@
+"""Other builds of bierctl than the one under test: an install, a source tree, or a revision from git."""
+
+import io
+import subprocess
+import sys
+import tarfile
+from pathlib import Path
+from typing import NamedTuple
+
+from tests.support.net import BIERCTL, ROOT, Node
+
+RELEASE = "e0bf55f"  # the revision that a router must work beside, and take over from
+
+
+class Build(NamedTuple):
+    argv: tuple[str, ...] = tuple(BIERCTL)
+    source: Path | str = ROOT
+
+    @classmethod
+    def named(cls, name, scratch):
+        """`name` is a bierctl executable, a source tree or a revision. Raises LookupError if it is none of them."""
+        if Path(name).is_file():
+            return cls((str(Path(name).absolute()),), "")
+        source = Path(name).absolute()
+        if not (source / "bierctl").is_dir():
+            archive = subprocess.run(["git", "-C", ROOT, "archive", name, "bierctl", "bpf"], capture_output=True)
+            if archive.returncode:
+                raise LookupError(f"{name} is no executable, no source tree and no revision of this clone")
+            source = Path(scratch, "revision-" + name.replace("/", "-"))
+            with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+                files.extractall(source)
+        return cls((sys.executable, "-P", "-m", "bierctl"), source)
+
+    def run(self, node: Node, *arguments, **more):
+        return node.run(*self.argv, *arguments, env={"PYTHONPATH": str(self.source)}, cwd=self.source or "/", **more)
