@@ -39,6 +39,16 @@ def has_ports() -> bool:
         return False
 
 
+def waiting_for() -> str:
+    """What keeps the agent from starting, if it waits for something."""
+    try:
+        with open(path("waiting")) as file:
+            pid, _, reason = file.read().partition("\n")
+    except OSError:
+        return ""
+    return reason if pid and os.path.exists(f"/proc/{pid}") else ""
+
+
 def make_directory(where: str) -> None:
     """Readable by all, whatever the umask: members of the group must reach the socket."""
     for each in (ROOT, where):

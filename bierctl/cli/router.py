@@ -13,8 +13,8 @@ from bierctl.cli.options import common, report
 
 _mode = click.option(
     "--mode",
-    type=click.Choice(["auto", "native", "generic"], case_sensitive=False),
-    help="The XDP mode. Default: auto, which is native if the driver agrees.",
+    type=click.Choice(["auto", "native", "generic", "tc"], case_sensitive=False),
+    help="Native or generic XDP, or tc alone. Default: auto, which is native where that works, and else tc.",
 )
 
 
@@ -29,6 +29,15 @@ def _warnings(status: dict[str, Any]) -> Iterator[str]:
     return (f"warning: {warning}" for warning in status["warnings"])
 
 
+def _how(port: dict[str, Any]) -> str:
+    if port["state"] == "missing":
+        return "missing"
+    if port["mode"] == "tc":
+        return f"tc alone ({port['mode_reason']})"
+    copies = f"; copies by tc, as {port['copies_reason']}" if port["copies"] == "tc" else ""
+    return f"{port['mode']} XDP ({port['mode_reason']}){copies}"
+
+
 @click.command()
 @click.argument("ports", nargs=-1, required=True, metavar="IFACE...")
 @_mode
@@ -37,12 +46,12 @@ def attach(ports: tuple[str, ...], mode: str | None) -> int:
     """Make these interfaces core ports, and start forwarding.
 
     Starts the agent in the background if this network namespace has none. Edge ports come from
-    the domain file.
+    the domain file; name one with --mode to choose its mode.
 
     \b
     Examples:
       bierctl attach eth0 eth1
-      bierctl attach eth0 --config domain.toml --mode generic
+      bierctl attach eth0 --config domain.toml --mode tc
     """
     runtime.require_root("attach")
     with runtime.exclusive(runtime.directory()):
@@ -58,8 +67,7 @@ def attach(ports: tuple[str, ...], mode: str | None) -> int:
     def as_text(status: dict[str, Any]) -> Iterator[str]:
         for port in status["ports"]:
             if port["name"] in ports:
-                copies = f"; copies by tc, as {port['copies_reason']}" if port["copies"] == "tc" else ""
-                yield f"{port['name']}: {port['mode']} XDP ({port['mode_reason']}){copies}"
+                yield f"{port['name']}: {_how(port)}"
         yield f"Forwarding as {status['router']['name']}; the agent has pid {status['agent']['pid']}."
         yield from _warnings(status)
 

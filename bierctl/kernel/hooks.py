@@ -2,19 +2,20 @@
 
 import errno
 import socket
-from typing import Any
+from itertools import takewhile
 
 from pyroute2.netlink.exceptions import NetlinkError
 
 from bierctl.errors import BierctlError
+from bierctl.kernel import filters
 from bierctl.kernel.bpf import Program
 from bierctl.kernel.links import Link, Links, cause_of, explained
 
 INGRESS, EGRESS = 0xFFFFFFF2, 0xFFFFFFF3
 _OURS = "bierctl_"
-_CLSACT = 0xFFFFFFF1
 _IF_NONE, _GENERIC, _NATIVE, _REPLACE = 1, 2, 4, 16
 _ALL_PROTOCOLS = socket.htons(3)
+_OUR_PROTOCOLS = (0x0003, 0x0800, 0x8100, 0x86DD, 0x8847, 0xAB37)  # all, IPv4, a priority tag, IPv6, MPLS, BIER
 _GONE = (errno.ENODEV, errno.ENOENT)
 
 
@@ -33,29 +34,32 @@ def refuse_foreign_xdp(link: Link) -> None:
     if (program := attached_xdp(link)) and not is_ours(program):
         raise BierctlError(
             f"{link.name} already runs the XDP program {program.name!r} (id {program.id}), which bierctl will not "
-            f"replace; remove it first, or use another port"
+            f"replace; remove it first, or use --mode tc"
         )
 
 
 def attach_xdp(links: Links, link: Link, program: Program, mode: str) -> str:
-    """Returns why the mode is generic, if it is. The tc program forwards while no XDP program is attached."""
+    """Returns why the mode is not native, if it is not. The tc program forwards while no XDP program is attached."""
     refuse_foreign_xdp(link)
-    reason = "asked for with --mode generic"
-    if mode != "generic":
-        try:
-            _set_xdp(links, link, program, _NATIVE)
-            return ""
-        except NetlinkError as error:
-            reason = f"native XDP was refused: {cause_of(error)}"
-            if mode == "native":
-                raise BierctlError(f"{link.name}: {reason}; use --mode auto or --mode generic") from None
-    with explained(f"attach XDP to {link.name}"):
-        _set_xdp(links, links.by_index.get(link.ifindex, link), program, _GENERIC)
-    return reason
+    if mode == "generic":
+        with explained(f"attach XDP to {link.name}"):
+            _set_xdp(links, link, program, _GENERIC)
+        return "asked for with --mode generic"
+    try:
+        _set_xdp(links, link, program, _NATIVE)
+    except NetlinkError as error:
+        detach_xdp(links, links.by_index.get(link.ifindex, link))  # an earlier program, with its own tables
+        reason = f"native XDP was refused: {cause_of(error)}"
+        if mode == "native":
+            raise BierctlError(f"{link.name}: {reason}; use --mode auto or --mode tc") from None
+        return reason
+    return ""
 
 
 def detach_xdp(links: Links, link: Link) -> None:
     if is_ours(attached_xdp(link)):
+        for upper in links.uppers(link):  # the kernel changes nothing below a link that has a program
+            detach_xdp(links, upper)
         with explained(f"detach XDP from {link.name}", ignore=_GONE):
             _set_xdp(links, link, None, _NATIVE if link.native_xdp else _GENERIC)
 
@@ -80,17 +84,27 @@ def _set_xdp(links: Links, link: Link, program: Program | None, mode: int) -> No
 
 def has_qdisc(links: Links, link: Link) -> bool:
     """Whether there is a clsact or ingress qdisc to hang filters on."""
-    return any(qdisc["parent"] == _CLSACT for qdisc in links.netlink.get_qdiscs(link.ifindex))
+    return link.ifindex in filters.links_with_a_qdisc()
+
+
+def attached_tc(link: Link) -> Program | None:
+    """Our ingress filter, which a port has in every mode."""
+    try:
+        return next((Program.by_id(each.program) for each in _our_filters(link, INGRESS)), None)
+    except FileNotFoundError:
+        return None  # it was replaced meanwhile
 
 
 def attach_tc(links: Links, link: Link, program: Program, parent: int = INGRESS) -> None:
     """Replaces our filter in place, or adds it at the first priority that is free."""
+    ours = _our_filters(link, parent)
+    if ours and ours[0].program == program.id:
+        return
     with explained(f"add a tc filter to {link.name}"):
         if not has_qdisc(links, link):
             links.netlink.tc("add", "clsact", link.ifindex)
-        filters = _filters(links, link, parent)
-        ours = [each["info"] >> 16 for each in filters if _is_our_filter(each)]
-        priority = ours[0] if ours else min(set(range(1, len(filters) + 2)) - {each["info"] >> 16 for each in filters})
+        taken = {each.priority for each in filters.on(link.ifindex, parent)}
+        priority = ours[0].priority if ours else min(set(range(1, len(taken) + 2)) - taken)
         links.netlink.tc(
             "replace-filter" if ours else "add-filter",
             "bpf",
@@ -106,16 +120,24 @@ def attach_tc(links: Links, link: Link, program: Program, parent: int = INGRESS)
 
 def detach_tc(links: Links, link: Link, own_qdisc: bool, parent: int = INGRESS) -> None:
     with explained(f"remove the tc filter from {link.name}", ignore=_GONE):
-        for each in filter(_is_our_filter, _filters(links, link, parent)):
-            links.netlink.tc("del-filter", "bpf", link.ifindex, each["handle"], parent=parent, info=each["info"])
-        if own_qdisc and has_qdisc(links, link) and not _filters(links, link, INGRESS) + _filters(links, link, EGRESS):
+        for each in _our_filters(link, parent):
+            info = each.priority << 16 | _ALL_PROTOCOLS
+            links.netlink.tc("del-filter", "bpf", link.ifindex, each.handle, parent=parent, info=info)
+        in_use = filters.on(link.ifindex, INGRESS) or filters.on(link.ifindex, EGRESS)
+        if own_qdisc and not in_use and has_qdisc(links, link):
             links.netlink.tc("del", "clsact", link.ifindex)
 
 
-def _filters(links: Links, link: Link, parent: int) -> list[Any]:
-    return list(links.netlink.get_filters(link.ifindex, parent=parent))
+def ahead_of_ours(link: Link) -> list[str]:
+    """Others' programs and filters that see a frame of ours before our tc filter does. Any thread may ask."""
+    found = [each for each in filters.on(link.ifindex, INGRESS) if not each.chain]
+    earlier = takewhile(lambda each: not each.name.startswith(_OURS), found)
+    return [
+        " ".join(filter(None, ["the tc filter", each.kind, each.name, f"at priority {each.priority}"]))
+        for each in earlier
+        if each.protocol in _OUR_PROTOCOLS
+    ]
 
 
-def _is_our_filter(message: Any) -> bool:
-    options = message.get_attr("TCA_OPTIONS") if message.get_attr("TCA_KIND") == "bpf" else None
-    return bool(options and (options.get_attr("TCA_BPF_NAME") or "").startswith(_OURS))
+def _our_filters(link: Link, parent: int) -> list[filters.Filter]:
+    return [each for each in filters.on(link.ifindex, parent) if each.name.startswith(_OURS)]

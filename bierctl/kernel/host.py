@@ -7,11 +7,13 @@ edge port. What the agent sends on bier0-fwd arrives at bier0, which acts as a c
 import errno
 from collections.abc import Collection
 from contextlib import suppress
+from ipaddress import IPv4Network, IPv6Network, ip_network
 from pathlib import Path
 
 from bierctl.errors import BierctlError
 from bierctl.kernel import ethtool, hooks, routes
 from bierctl.kernel.links import Link, Links, explained
+from bierctl.kernel.modes import NATIVE_MTU
 from bierctl.wire.tlv import Address
 
 HOST_PORT = "bier0"
@@ -37,6 +39,9 @@ def ensure(links: Links, host_mtu: int, forwarder_mtu: int) -> None:
             links.netlink.link("add", ifname=HOST_PORT, kind="veth", peer=FORWARDER_PORT, gso_max_segs=1)
         links.refresh_all()
     ends = find(links) or ()
+    # With GRO, bier0 goes on taking XDP's deliveries when it loses its own program.
+    if ends and max(host_mtu, forwarder_mtu) > NATIVE_MTU and ends[0].native_xdp:
+        ethtool.set_gro(HOST_PORT, True)
     for link, mtu in zip(ends, (host_mtu, forwarder_mtu), strict=True):
         if link.mtu != mtu:
             _resize(links, link, mtu)
@@ -46,6 +51,8 @@ def ensure(links: Links, host_mtu: int, forwarder_mtu: int) -> None:
 
 
 def _resize(links: Links, link: Link, mtu: int) -> None:
+    if mtu > NATIVE_MTU:  # the kernel would copy a jumbo packet for XDP, which has crashed some
+        hooks.detach_xdp(links, links.by_index[link.ifindex])
     try:
         links.change(link, mtu=mtu)
     except BierctlError:  # native XDP on the other end caps the MTU; it is attached again afterwards
@@ -66,18 +73,18 @@ def _bring_up(links: Links, link: Link) -> None:
     links.refresh([link.peer])
 
 
-def route_groups(links: Links, groups: Collection[Address]) -> None:
-    """Routes the flows' groups to bier0, so that an application need not name an interface to send or join."""
+def route_groups(links: Links, groups: Collection[Address | IPv4Network | IPv6Network]) -> None:
+    """Routes groups and ranges of them to bier0, so that an application need not name an interface to send or join."""
     host = links.named(HOST_PORT)
     if host is None:
         return
-    present, wanted = set(routes.destinations(_ROUTE_PROTOCOL, host.ifindex)), set(groups)
+    present, wanted = set(map(ip_network, routes.destinations(_ROUTE_PROTOCOL, host.ifindex))), set(map(ip_network, groups))
     for group in present ^ wanted:
         ipv6 = group.version == 6
         with explained(f"route {group} to {HOST_PORT}", ignore=(errno.EEXIST, errno.ESRCH, errno.ENODEV, errno.EACCES)):
             links.netlink.route(
                 "add" if group in wanted else "del",
-                dst=f"{group}/{128 if ipv6 else 32}",
+                dst=str(group),
                 oif=host.ifindex,
                 table=_LOCAL_TABLE if ipv6 else routes.MAIN_TABLE,  # where each family looks for multicast first
                 priority=_ROUTE_METRIC,

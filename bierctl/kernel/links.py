@@ -16,6 +16,7 @@ from bierctl.errors import BierctlError
 IFF_UP, IFF_ALLMULTI, _IFF_LOWER_UP = 0x1, 0x200, 0x10000
 _ARPHRD_ETHER = 1
 _NTF_USE = 1
+_STACKED = frozenset(["vlan", "macvlan", "macvtap", "ipvlan", "ipvtap", "macsec"])
 _NEIGHBOR_STATES = {1: "incomplete", 2: "reachable", 4: "stale", 8: "delay", 16: "probe", 32: "failed", 64: "noarp"}
 _NEIGHBOR_STATES[128] = "permanent"
 
@@ -31,10 +32,16 @@ class Link(NamedTuple):
     peer_namespace: int | None
     native_xdp: int  # the id of the program, or 0
     generic_xdp: int
+    master: int = 0  # the bond, bridge or VRF that it is a member of
 
     @property
     def up(self) -> bool:
         return is_up(self.flags)
+
+    @property
+    def parent(self) -> int:
+        """The link of this namespace that a VLAN or the like is made on, or 0."""
+        return self.peer if self.kind in _STACKED and self.peer_namespace is None else 0
 
 
 def is_up(flags: int) -> bool:
@@ -75,6 +82,7 @@ def parse_link(message: Any) -> Link:
         message.get("link_netnsid"),
         message.get(("IFLA_XDP", "IFLA_XDP_DRV_PROG_ID")) or 0,
         message.get(("IFLA_XDP", "IFLA_XDP_SKB_PROG_ID")) or 0,
+        message.get("master") or 0,
     )
 
 
@@ -89,6 +97,18 @@ class Links:
 
     def named(self, name: str) -> Link | None:
         return next((link for link in self.by_index.values() if link.name == name), None)
+
+    def uppers(self, link: Link) -> list[Link]:
+        return [each for each in self.by_index.values() if each.ifindex == link.master or each.parent == link.ifindex]
+
+    def lowers(self, link: Link) -> list[Link]:
+        parent = link.parent
+        return [each for each in self.by_index.values() if each.master == link.ifindex or each.ifindex == parent]
+
+    def vrf_of(self, link: Link) -> int:
+        """The index of the VRF that the link is in, or 0."""
+        master = self.by_index.get(link.master)
+        return master.ifindex if master and master.kind == "vrf" else 0
 
     def interface(self, link: Link) -> Interface:
         return Interface(link.ifindex, link.name, link.mtu, tuple(self.addresses.get(link.ifindex, ())))

@@ -151,12 +151,12 @@ def test_a_failed_attach_rolls_back(net):
     ports = net.a.ports()
     net.a.bierctl("attach", "eth2", "eth1", "--mode", "native", status=2)
     assert net.a.ports() == ports and "xdp" not in net.a.link("eth2") and "clsact" not in net.a.link("eth1")["qdisc"]
-    assert "eth1: generic XDP (native XDP was refused" in net.a.bierctl("attach", "eth1").stdout
+    assert "eth1: tc alone (jumbo MTU 9000" in net.a.bierctl("attach", "eth1").stdout
 
     net.a.signal_agent(signal.SIGKILL)
     net.config.write_text(WITH_EDGE)
     net.a.bierctl("attach", "eth1", "--mode", "native", status=2)
-    assert [net.a.link(f"eth{n}").get("xdp", {}).get("mode") for n in range(3)] == [1, 2, None]  # native, generic
+    assert [net.a.link(f"eth{n}").get("xdp", {}).get("mode") for n in range(3)] == [1, None, None]  # native
     net.a.attach_foreign_xdp("eth0")
     assert "someone_elses" in net.a.bierctl("attach", "eth1").stdout
 
