@@ -6,9 +6,9 @@ after a crash.
 
 import json
 import os
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
@@ -109,7 +109,9 @@ class Ports:
 
     def edge_modes(self) -> dict[str, str]:
         """The edge ports that an earlier agent left with a mode from a flag."""
-        return {name: each.mode for name, each in self._records.items() if each.role == Role.EDGE and each.mode != "auto"}
+        return {
+            name: each.mode for name, each in self._records.items() if each.role == Role.EDGE and each.mode != "auto"
+        }
 
     def expect(self, names: Iterable[str]) -> None:
         """Makes these core ports before they exist."""
