@@ -7,12 +7,13 @@ import signal
 import socket
 import sys
 import time
+from collections import ChainMap
 from collections.abc import Callable, Coroutine, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from bierctl.agent import http
 from bierctl.agent.commands import Handlers
@@ -61,7 +62,10 @@ class Agent:
         self._http = http.HttpServer(Endpoints(self).routes())
         self._running = False
         self._configured: object = None  # the domain file that the parts know
-        self._port_sets_due = asyncio.Event()
+        self._port_sets_due, self._look_ahead_due = asyncio.Event(), asyncio.Event()
+        self._news: dict[str, dict[Address, Router | None]] = {}  # by source; not yet with the control plane
+        self._silent: frozenset[str] | None = None
+        self._news_due = asyncio.Event()
         self.view: View
         self.switchboard: Switchboard
         self.monitors: Monitors
@@ -79,16 +83,21 @@ class Agent:
         async with self._changing:
             self._plane = plane = await self._work(ControlPlane, self.shared, self.numbering, self._hand_over)
             core = plane.inherited | {name: mode or plane.inherited.get(name, "auto") for name, mode in ports.items()}
-            config = await self._work(plane.prepare, path, self._router_name, core)
-            for part in self.parts:
-                part.restore(config)
+            flagged = {name: mode for name, mode in ports.items() if mode}
+            config = await self._work(plane.prepare, path, self._router_name, core, flagged)
+            self._each_part(lambda part: part.restore(config))
+            await self._pass_on_news()
             await self._apply(config)
         self.spawn(self._on_readable(plane.events.socket, plane.follow))
         self.spawn(self._on_readable(plane.transmitters.events, plane.follow_transmitters))
-        self.spawn(self._tend_port_sets())
+        self.spawn(self._on_readable(plane.transmitters.settings, plane.follow_transmitters))
+        self.spawn(self._on_readable(plane.sources.path_mtus.events, plane.follow_path_mtus))
+        self.spawn(self._tend(plane.tend_port_sets, self._port_sets_due, plane.doorbell))
+        self.spawn(self._tend(plane.look_ahead, self._look_ahead_due))
+        self.spawn(self._follow_news())
         control = ControlServer(Handlers(self).table(*(part.commands() for part in self.parts)))
         await control.start()
-        log.info("running as %s on %s", self.view.config.router.name, ", ".join(core) or "no core port yet")
+        log.info("running as %s on %s", self.view.config.router.name, ", ".join(config.core) or "no core port yet")
         on_ready()
 
         await stop.wait()
@@ -118,9 +127,11 @@ class Agent:
             log.info("reloaded %s", path)
             return self.view.datapath is not before.datapath
 
-    async def change_ports(self, change: Callable[[Mapping[str, str]], Mapping[str, str]]) -> None:
+    async def change_ports(
+        self, change: Callable[[Mapping[str, str]], Mapping[str, str]], flagged: Mapping[str, str] = {}
+    ) -> None:
         async with self._changing:
-            config = await self._work(self._plane.with_ports, change(self.view.config.core))
+            config = await self._work(self._plane.with_ports, change(self.view.config.core), flagged)
             await self._work(self._plane.apply, config)
 
     def warnings(self) -> Iterator[str]:
@@ -136,13 +147,15 @@ class Agent:
         task.add_done_callback(self._tasks.discard)
 
     def learned_flows(self) -> Mapping[str, Flow]:
-        return {name: flow for part in self.parts for name, flow in part.flows().items()}
+        return ChainMap(*cast(list[dict[str, Flow]], [part.flows() for part in self.parts]))  # which may be lazy
 
     def learn(self, source: str, routers: Mapping[Address, Router | None]) -> None:
-        raise NotImplementedError
+        self._news.setdefault(source, {}).update(routers)
+        self._news_due.set()
 
     def avoid_relays(self, silent: frozenset[str]) -> None:
-        raise NotImplementedError
+        self._silent = silent
+        self._news_due.set()
 
     def _each_part(self, call: Callable[[Part], None]) -> None:
         """A bug in one part must not keep the others from their turn."""
@@ -155,8 +168,7 @@ class Agent:
     async def _apply(self, config: Config) -> None:
         """Takes all that can fail first, so that a failure changes nothing."""
         domain, router = config.domain, config.router
-        ours = [monitor for monitor in domain.monitors.values() if monitor.bfir == router.name]
-        intervals = await self._work(paced_intervals, ours, domain.oam.rate_limit)
+        intervals = await self._paced(config)
         with ExitStack() as undo:
             sockets = self.switchboard.sockets if self._running else None
             if sockets is None or sockets.endpoint != (router.prefix, domain.oam.port):
@@ -166,7 +178,11 @@ class Agent:
             await self._work(self._plane.apply, config)
             undo.pop_all()
 
+        view = self.view
+        if view.config.domain.monitors is not domain.monitors:  # learned routers are among their BFERs
+            intervals = await self._paced(view.config)
         sockets.protect(self.view.datapath.build.programs["bierctl_udp"])
+        sockets.use_vrf(self.view.vrf)
         if not self._running:
             self.switchboard = Switchboard(self.shared, self.view.forwarding, sockets)
             self.monitors = Monitors(self.switchboard)
@@ -174,18 +190,21 @@ class Agent:
         elif sockets is not self.switchboard.sockets:
             self.switchboard.use_sockets(sockets)
         self.switchboard.use_tables(self.view.forwarding)
-        await self.monitors.configure(domain, router, intervals)
-        view = self.view
+        await self.monitors.configure(view.config.domain, router, intervals)
         for part in self.parts:
             await part.configure(view)
         self._configured = domain
         if self.view is not view:
-            self._each_part(lambda part: part.follow(self.view))
+            self._follow(self.view)
         if listener or domain.metrics is None:
             await self._http.serve(listener)
             self.metrics_address = domain.metrics
         self._on_loaded(config.path)
         gc.freeze()  # a full collection over a large domain would stall the timers
+
+    async def _paced(self, config: Config) -> dict[str, float]:
+        ours = [monitor for monitor in config.domain.monitors.values() if monitor.bfir == config.router.name]
+        return await self._work(paced_intervals, ours, config.domain.oam.rate_limit)
 
     async def _listen(self, address: tuple[str, int] | None, undo: ExitStack) -> socket.socket | None:
         """A busy metrics port fails a reload that asks for it, but must not keep a router from starting."""
@@ -207,17 +226,36 @@ class Agent:
         return listener
 
     def _hand_over(self, view: View) -> None:
-        """Called on the worker thread."""
-        self._loop.call_soon_threadsafe(self._take_view, view)
+        """Called on the worker thread, or on the one that repairs."""
+        with suppress(RuntimeError):  # the loop has ended
+            self._loop.call_soon_threadsafe(self._take_view, view)
 
     def _take_view(self, view: View) -> None:
         self.view = view
         self._port_sets_due.set()
-        # Tables of another domain file wait for _apply, which changes the monitors along with them.
-        if self._running and view.config.domain is self.switchboard.forwarding.domain:
-            self.switchboard.use_tables(view.forwarding)
-            if self._configured is view.config.domain:
-                self._each_part(lambda part: part.follow(view))
+        self._look_ahead_due.set()
+        # Tables of another domain file wait for _apply, which changes the monitors and the parts along with them.
+        if view.config.file is self._configured:
+            self._follow(view)
+
+    def _follow(self, view: View) -> None:
+        self.switchboard.sockets.protect(view.datapath.build.programs["bierctl_udp"])
+        self.switchboard.sockets.use_vrf(view.vrf)
+        self.switchboard.use_tables(view.forwarding)
+        self._each_part(lambda part: part.follow(view))
+
+    async def _follow_news(self) -> None:
+        """What the parts tell while the worker is busy is taken in one go."""
+        while await self._news_due.wait():
+            await self._pass_on_news()
+
+    async def _pass_on_news(self) -> None:
+        self._news_due.clear()
+        news, silent, self._news, self._silent = self._news, self._silent, {}, None
+        if silent is not None:
+            await self._work_or_resync(partial(self._plane.avoid_relays, silent))
+        for source, routers in news.items():
+            await self._work_or_resync(partial(self._plane.learn, source, routers))
 
     async def _work(self, function: Callable[..., _T], *arguments: Any) -> _T:
         return await self._loop.run_in_executor(self._worker, partial(function, *arguments))
@@ -231,17 +269,19 @@ class Agent:
             self._loop.remove_reader(source)
             readable.clear()
             await self._work_or_resync(job)
+            self._look_ahead_due.set()
 
-    async def _tend_port_sets(self) -> None:
-        """When a packet rings for one, after each change of tables, and for as long as work is left."""
-        due, doorbell = self._port_sets_due, self._plane.doorbell
+    async def _tend(self, step: Callable[[], float | None], due: asyncio.Event, doorbell: Any = None) -> None:
+        """Runs `step` when it is due or a packet rings for it, and again after the seconds that it returns."""
         while True:
             due.clear()
-            pause = await self._work_or_resync(self._plane.tend_port_sets)
-            self._loop.add_reader(doorbell, due.set)
+            pause = await self._work_or_resync(step)
+            if doorbell:
+                self._loop.add_reader(doorbell, due.set)
             with suppress(TimeoutError):
                 await asyncio.wait_for(due.wait(), pause)
-            self._loop.remove_reader(doorbell)
+            if doorbell:
+                self._loop.remove_reader(doorbell)
 
     async def _work_or_resync(self, job: Callable[[], _T]) -> _T | None:
         try:

@@ -7,9 +7,9 @@ from typing import Any, Protocol
 
 from bierctl.agent.arguments import argument, words
 from bierctl.agent.control import Client, Command, Commands, Handler
-from bierctl.agent.control_plane import View
 from bierctl.agent.overview import Overview
 from bierctl.agent.probes import ProbeCommands, Prober
+from bierctl.agent.view import View
 from bierctl.domain import fields
 from bierctl.domain.fields import shown
 from bierctl.errors import BierctlError
@@ -24,7 +24,9 @@ class Commanded(Prober, Protocol):
 
     async def reload(self, path: Path | None) -> bool: ...
 
-    async def change_ports(self, change: Callable[[Mapping[str, str]], Mapping[str, str]]) -> None: ...
+    async def change_ports(
+        self, change: Callable[[Mapping[str, str]], Mapping[str, str]], flagged: Mapping[str, str] = {}
+    ) -> None: ...
 
 
 class Handlers(ProbeCommands):
@@ -63,7 +65,10 @@ class Handlers(ProbeCommands):
         if path and Path(path).resolve() != config.path.resolve():
             raise BierctlError(f"the agent here runs with {config.path}; `bierctl reload --config FILE` switches files")
         names, mode = argument(request, "ports", words, []), argument(request, "mode", _MODES, None)
-        await self._agent.change_ports(lambda core: {**core, **{n: mode or core.get(n, "auto") for n in names}})
+        flagged = dict.fromkeys(names, mode) if mode else {}
+        await self._agent.change_ports(
+            lambda core: {**core, **{n: mode or core.get(n, "auto") for n in names}}, flagged
+        )
         return await self.status(request, client)
 
     async def detach(self, request: dict[str, Any], client: Client) -> dict[str, Any]:

@@ -11,8 +11,8 @@ from prometheus_client.registry import Collector
 
 from bierctl import __version__
 from bierctl.agent import reports
-from bierctl.agent.control_plane import View
 from bierctl.agent.monitors import Histogram, Watch
+from bierctl.agent.view import View
 from bierctl.oam.monitor import State
 
 _COUNTERS = (  # the key in `show counters`, the metric, its label, its help
@@ -107,6 +107,12 @@ def _router(view: View, counters: dict[str, Any]) -> Iterator[Metric]:
         routed = sum(bift.routed.bit_count() for (each, _), bift in forwarding.bifts.items() if each == id_)
         unrouted[str(id_),] = len(bfers) - routed - (id_ in forwarding.router.bfr_ids)
     yield _gauge("bier_bfers_unrouted", "BFERs without a route over a core port.", ("sub_domain",), unrouted)
+    by_default = dict.fromkeys(unrouted, 0)
+    for (id_, _), mask in view.findings.on_default_route.items():
+        by_default[str(id_),] += mask.bit_count()
+    yield _gauge(
+        "bier_bfers_on_default_route", "BFERs that only a default route leads to.", ("sub_domain",), by_default
+    )
 
 
 def _monitors(watches: list[Watch], lateness: Histogram) -> Iterator[Metric]:

@@ -8,10 +8,10 @@ from typing import Any, Protocol
 
 from bierctl import __version__
 from bierctl.agent import metrics, reports
-from bierctl.agent.control_plane import View
 from bierctl.agent.monitors import Monitors
 from bierctl.agent.parts import Part, Report
 from bierctl.agent.switchboard import Switchboard
+from bierctl.agent.view import View
 from bierctl.domain.dump import endpoint
 from bierctl.domain.fields import nearest, shown
 from bierctl.domain.model import Flow
@@ -55,6 +55,7 @@ class Overview:
             "ports": reports.ports(view),
             "neighbors": len(view.forwarding.neighbors),
             "monitors": len(agent.monitors.watches),
+            "on_default_route": await asyncio.to_thread(reports.on_default_route, view),
             "warnings": [*await asyncio.to_thread(list, reports.warnings(view)), *agent.warnings()],
         }
 

@@ -6,8 +6,8 @@ from typing import Any, Protocol, TypeAlias
 from prometheus_client.core import Metric
 
 from bierctl.agent.control import Commands
-from bierctl.agent.control_plane import Config, View
 from bierctl.agent.switchboard import Switchboard
+from bierctl.agent.view import Config, View
 from bierctl.domain.model import Flow, Router
 from bierctl.kernel.flows import FlowTable
 from bierctl.kernel.listeners import ListenerTable

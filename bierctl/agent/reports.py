@@ -4,17 +4,17 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from bierctl.agent.control_plane import View
 from bierctl.agent.switchboard import Switchboard
+from bierctl.agent.view import View
 from bierctl.domain.bift import Neighbor
 from bierctl.domain.limits import MAX_NEIGHBORS
 from bierctl.domain.model import Flow
+from bierctl.domain.traffic import traffic_at
 from bierctl.kernel import host
 from bierctl.kernel.datapath import Numbering
 from bierctl.kernel.layout import Drop, PuntReason, Role
-from bierctl.kernel.ports import Port
+from bierctl.kernel.ports import Port, port_warnings
 from bierctl.oam.diagnosis import listed
-from bierctl.wire.bier import header_size
 from bierctl.wire.bitstring import BitString
 
 
@@ -58,12 +58,22 @@ def _port(view: View, port: Port | None) -> dict[str, Any]:
 
 
 def warnings(view: View) -> Iterator[str]:
-    domain, me = view.config.domain, view.config.router
-    yield from domain.warnings
+    yield from view.config.domain.warnings
+    for about in (_port_warnings, _neighbor_warnings, _route_warnings, _tunnel_warnings, _host_warnings):
+        yield from about(view)
+
+
+def _port_warnings(view: View) -> Iterator[str]:
     yield from view.failures.values()
     for port in ports(view):
         if port["state"] == "missing":
             yield f"{port['role']} port {port['name']} does not exist; it is attached when it appears"
+    yield from port_warnings(view.ports)
+
+
+def _neighbor_warnings(view: View) -> Iterator[str]:
+    domain = view.config.domain
+    silent = {}
     for neighbor in view.forwarding.neighbors.values():
         where = f"next hop {neighbor.hop.address} on {neighbor.interface.name}"
         if neighbor.router is None and neighbor.hop.address in domain.owners:
@@ -71,9 +81,20 @@ def warnings(view: View) -> Iterator[str]:
         elif neighbor.router is None:
             yield f"{where} is no router's prefix or address, so it gets the default label base; add it to `addresses`"
         if neighbor.mac is None:
-            yield f"{where} does not answer ARP or neighbour discovery"
+            silent[neighbor.hop.gateway] = f"{where} does not answer ARP or neighbour discovery"
+    yield from silent.values()
+    for hop in sorted(view.findings.not_bier, key=str)[:MAX_NEIGHBORS]:
+        yield (
+            f"next hop {domain.name_of(hop.address)} on {view.forwarding.interfaces[hop.ifindex].name} advertises no "
+            "BIER label for the BFERs behind it; run BIER there, or tunnel past it with mode under [tunnels]"
+        )
     if view.ignored_next_hops:
-        yield f"{view.ignored_next_hops} next hops are not used, as a router may have only {MAX_NEIGHBORS} neighbours"
+        limit = f"a router may have only {MAX_NEIGHBORS} neighbours" + "; give BFERs a relay" * domain.tunnels.enabled
+        yield f"{view.ignored_next_hops} next hops are not used, as {limit}"
+
+
+def _route_warnings(view: View) -> Iterator[str]:
+    domain, me = view.config.domain, view.config.router
     for id_, sub_domain in domain.sub_domains.items():
         routed = [view.forwarding.bifts[id_, si].routed for si in range(sub_domain.sets)]
         lacking = [
@@ -83,15 +104,50 @@ def warnings(view: View) -> Iterator[str]:
         ]
         if lacking:
             yield f"no route over a core port to {listed(lacking)} in sub-domain {id_}"
-    if any(flow.bfir == me.name for flow in domain.flows.values()):
-        bier0 = next((port.link.mtu for port in view.ports if port.role == Role.ORIGIN), 0)
-        largest = max(
-            domain.sub_domains[f.treatment.sub_domain].bsl for f in domain.flows.values() if f.bfir == me.name
+    if not domain.tunnels.enabled:  # with tunnels a default route is the usual way
+        for each in on_default_route(view):
+            yield (
+                f"only a default route leads to {listed(each['names'])} in sub-domain {each['sub_domain']}, "
+                "and it would still match if that router were gone"
+            )
+
+
+def _tunnel_warnings(view: View) -> Iterator[str]:
+    me = view.config.router
+    if others := sorted(view.findings.other_version):
+        yield (
+            f"no tunnel can lead to {listed(others)}, as both ends need prefixes of one IP version and ours is "
+            f"IPv{me.prefix.version}; change the prefixes, or put a router in between that is a native neighbour"
         )
-        if bier0 + header_size(largest) > view.forwarding.mtu:
-            yield f"IPv6 needs an MTU of {bier0} on bier0, which leaves no room for the BIER header; raise the core's"
-    if me.bfr_ids and domain.flows and host.reverse_path_filter_is_on():
+
+
+def _host_warnings(view: View) -> Iterator[str]:
+    domain, me = view.config.domain, view.config.router
+    traffic = traffic_at(domain, me)
+    room = traffic.largest_packet(view.forwarding)
+    for port in view.ports if traffic.enters and view.forwarding.interfaces else ():
+        mtu = port.link.mtu
+        if port.role == Role.ORIGIN and mtu > room:
+            yield f"IPv6 needs an MTU of {mtu} on bier0, which leaves no room for the BIER header; raise the core's"
+        elif port.role == Role.EDGE and mtu > room:
+            yield (
+                f"the MTU {mtu} of edge port {port.link.name} leaves no room for the BIER header, so packets over "
+                f"{room} bytes are fragmented or refused; raise the core's MTU by {mtu - room}, or lower this link's"
+            )
+    if me.bfr_ids and (domain.flows or traffic.ranges) and host.reverse_path_filter_is_on():
         yield "rp_filter keeps IPv4 flows from local receivers; run: sysctl net.ipv4.conf.all.rp_filter=0"
+
+
+def on_default_route(view: View) -> list[dict[str, Any]]:
+    """For each sub-domain that has any, the BFERs that nothing but a default route leads to."""
+    domain, found = view.config.domain, dict[int, list[int]]()
+    for (id_, si), mask in sorted(view.findings.on_default_route.items()):
+        found.setdefault(id_, []).extend(BitString(id_, domain.sub_domains[id_].bsl, si, mask).bfr_ids())
+    return [
+        {"sub_domain": id_, "bfr_ids": ids, "names": [domain.bfer_name(id_, bfr_id) for bfr_id in ids]}
+        for id_, ids in found.items()
+        if ids
+    ]
 
 
 def bift(view: View) -> dict[str, Any]:
@@ -122,7 +178,10 @@ def bift(view: View) -> dict[str, Any]:
 
 
 def _next_hop(neighbor: Neighbor) -> dict[str, Any]:
-    return {"router": neighbor.name, "address": str(neighbor.hop.address), "interface": neighbor.interface.name}
+    """For a tunnel, the address is the first IP hop's and `tunnel` is the far end's."""
+    hop = neighbor.hop
+    found = {"router": neighbor.name, "address": str(hop.address), "interface": neighbor.interface.name}
+    return found | ({"tunnel": str(hop.tunnel)} if hop.tunnel else {})
 
 
 def neighbors(view: View, numbering: Numbering) -> dict[str, Any]:
@@ -132,8 +191,8 @@ def neighbors(view: View, numbering: Numbering) -> dict[str, Any]:
         _next_hop(neighbor)
         | {
             "mac": neighbor.mac and neighbor.mac.hex(":"),
-            "state": view.neighbor_states.get(hop, "none"),
-            "mtu": neighbor.interface.mtu,
+            "state": view.neighbor_states.get(hop.gateway, "none"),
+            "mtu": neighbor.mtu,
             "path": paths[neighbor.interface.name],
             "copies_sent": copies.get(hop, 0),
         }
@@ -171,7 +230,7 @@ def counters(view: View, numbering: Numbering, switchboard: Switchboard) -> dict
     by_neighbor: Counter[str] = Counter()
     for hop, count in copies.items():  # former neighbours too, so that a route flap does not reset a counter
         neighbor = view.forwarding.neighbors.get(hop)
-        by_neighbor[neighbor.name if neighbor else domain.name_of(hop.address)] += count
+        by_neighbor[neighbor.name if neighbor else domain.name_of(hop.tunnel or hop.address)] += count
     return {
         "received": {name: received.get(name, 0) for name in (*view.config.core, host.HOST_PORT)},
         "copies_sent": dict(sorted(by_neighbor.items())),

@@ -12,7 +12,7 @@ from bierctl.kernel.netlink import SO_RCVBUFFORCE
 from bierctl.oam.packets import Datagram, InBand
 from bierctl.wire.tlv import Address
 
-_SO_SNDBUFFORCE, _SO_ATTACH_BPF, _IP_FREEBIND = 32, 50, 15
+_SO_SNDBUFFORCE, _SO_ATTACH_BPF, _SO_BINDTOIFINDEX, _IP_FREEBIND = 32, 50, 62, 15
 _RECEIVE_BUFFER = 64 << 20  # a limit, not an allocation: room for a reply from every BFR-id at once
 _SEND_BUFFER = 16 << 20
 _FAMILIES = {4: socket.AF_INET, 6: socket.AF_INET6}
@@ -41,11 +41,22 @@ class OamSockets:
                 f"cannot listen on UDP port {port} of {prefix}: {error.strerror}; free it, or set port under [oam]"
             ) from None
         self._frames = _nonblocking(socket.AF_PACKET, socket.SOCK_RAW)
+        self._vrf = 0
+        self._filter: Program | None = None
         self._by_version = {prefix.version: self.udp}
         self._last: tuple[Address | None, socket.socket, tuple[str, int]] = (None, self.udp, ("", 0))
 
     def protect(self, program: Program) -> None:
-        self.udp.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_BPF, program.fd)
+        if program is not self._filter:
+            self.udp.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_BPF, program.fd)
+            self._filter = program
+
+    def use_vrf(self, ifindex: int) -> None:
+        """Datagrams are then sent and received in that VRF, or with 0 in none."""
+        if ifindex != self._vrf:
+            self._vrf = ifindex
+            for sock in self._by_version.values():
+                sock.setsockopt(socket.SOL_SOCKET, _SO_BINDTOIFINDEX, ifindex)
 
     def send(self, packet: InBand | Datagram) -> None:
         if isinstance(packet, InBand):
@@ -56,6 +67,7 @@ class OamSockets:
             version = packet.to.version
             if version not in self._by_version:  # a BFIR of the other IP version: the kernel picks our address
                 self._by_version[version] = _nonblocking(_FAMILIES[version], socket.SOCK_DGRAM)
+                self._by_version[version].setsockopt(socket.SOL_SOCKET, _SO_BINDTOIFINDEX, self._vrf)
             self._last = (packet.to, self._by_version[version], (str(packet.to), self.endpoint[1]))
         self._last[1].sendto(packet.payload, self._last[2])
 

@@ -24,6 +24,8 @@ def ask(command: str, on_event: Callable[[dict[str, Any]], None] | None = None, 
         try:
             sock.connect(runtime.path("agent.sock"))
         except (FileNotFoundError, ConnectionRefusedError):
+            if reason := runtime.waiting_for():
+                raise BierctlError(f"the agent is waiting: {reason}") from None
             remedy = _STILL_ATTACHED if runtime.has_ports() else _NOT_ATTACHED
             raise BierctlError(f"no agent runs in this network namespace; {remedy}") from None
         if command in ("status", "show", "monitor"):

@@ -45,6 +45,8 @@ def _status(status: dict[str, Any]) -> Iterator[str]:
         role = f"BFR-id {each['bfr_id']}" if each["bfr_id"] else "transit only"
         labels = ranges(range(each["label_base"], each["label_base"] + each["sets"]))
         yield f"         sub-domain {each['id']}: {role}, BSL {each['bsl']}, {each['encapsulation']}, labels {labels}"
+    for each in status.get("on_default_route", ()):
+        yield f"         sub-domain {each['sub_domain']}: BFR-ids {ranges(each['bfr_ids'])} hang on a default route"
     yield f"Agent    pid {agent['pid']}, version {agent['version']}, up {duration(agent['uptime_seconds'])}"
     yield f"Config   {agent['config']}"
     yield f"Log      {agent['log'] or 'standard error; under systemd: journalctl -u bierctl'}"
@@ -70,7 +72,7 @@ def _bift(document: dict[str, Any]) -> Iterator[str]:
         first = [entry["sub_domain"], entry["si"], entry["label"], ranges(entry["bfr_ids"])]
         for index, hop in enumerate(entry["next_hops"]):
             left = ["", "", "", "  or"] if index else first
-            rows.append([*left, hop["router"], hop["address"], hop["interface"], hop["label"]])
+            rows.append([*left, hop["router"], _address(hop), hop["interface"], hop["label"]])
     yield from table([">SD", ">SI", ">LABEL", "BFR-IDS", "NEIGHBOR", "ADDRESS", "PORT", ">OUT"], rows)
     for sub_domain in sorted({each["sub_domain"] for each in document["unrouted"]}):
         bfr_ids = sorted(each["bfr_id"] for each in document["unrouted"] if each["sub_domain"] == sub_domain)
@@ -80,7 +82,13 @@ def _bift(document: dict[str, Any]) -> Iterator[str]:
 def _neighbors(document: dict[str, Any]) -> Iterator[str]:
     keys = ("router", "address", "interface", "mac", "state", "mtu", "path", "copies_sent")
     headings = ["NEIGHBOR", "ADDRESS", "PORT", "MAC", "STATE", ">MTU", "PATH", ">COPIES"]
-    return table(headings, ([row[key] for key in keys] for row in document["neighbors"]))
+    return table(
+        headings, ([_address(row) if key == "address" else row[key] for key in keys] for row in document["neighbors"])
+    )
+
+
+def _address(hop: dict[str, Any]) -> str:
+    return f"tunnel to {hop['tunnel']} via {hop['address']}" if hop.get("tunnel") else str(hop["address"])
 
 
 def _flows(document: dict[str, Any]) -> Iterator[str]:

@@ -6,9 +6,9 @@ bit from one mask to another, however large the domain is.
 """
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
-from functools import cache, cached_property
+from functools import cached_property
 from ipaddress import IPv4Interface, IPv6Interface
 from typing import NamedTuple, TypeAlias
 
@@ -32,6 +32,7 @@ class NextHop(NamedTuple):
 TUNNEL_OVERHEAD = {4: 20 + 8, 6: 40 + 8}  # IP and UDP, by IP version
 Paths: TypeAlias = tuple[NextHop, ...]  # of equal cost, in a fixed order
 SetId: TypeAlias = tuple[int, int]  # sub-domain, SI
+Masks: TypeAlias = dict[SetId, int]  # some BFERs, as their bits in each set
 
 
 class Interface(NamedTuple):
@@ -56,7 +57,7 @@ class Neighbor(NamedTuple):
 
     @property
     def name(self) -> str:
-        return self.router.name if self.router else str(self.hop.address)
+        return self.router.name if self.router else str(self.hop.tunnel or self.hop.address)
 
     def label_base(self, sub_domain: SubDomain) -> int:
         return self.router.label_base(sub_domain) if self.router else sub_domain.label_base
@@ -83,45 +84,104 @@ class Bift(NamedTuple):
         return next((paths for paths, mask in self.masks.items() if mask & bit), ())
 
 
+class Route(NamedTuple):
+    """What the kernel has for one BFR-prefix."""
+
+    paths: Paths = ()
+    backups: tuple[Paths, ...] = ()  # what would match next, best first
+    is_default: bool = False
+
+
+NO_ROUTE = Route()
+
+
+class Way(NamedTuple):
+    """What BFERs have in common when the same holds for them all."""
+
+    route: Route
+    relays: tuple[str, ...]
+
+
+class Routes(NamedTuple):
+    """A BIRT at one moment."""
+
+    by_name: dict[str, Route]
+    ways: dict[Way, Masks]
+
+
 class Birt:
     def __init__(self, domain: Domain) -> None:
         self._domain = domain
-        self._routes: dict[str, Paths] = {}
-        self._masks: dict[SetId, dict[Paths, int]] = {
-            (id_, si): {} for id_, sub_domain in domain.sub_domains.items() for si in range(sub_domain.sets)
-        }
+        self._routes: dict[str, Route] = {}
+        self._ways: dict[Way, Masks] = {}
+        self._snapshot: Routes | None = None
+
+    @property
+    def has_news(self) -> bool:
+        """Since the last snapshot()."""
+        return self._snapshot is None
+
+    def entry(self, router: Router) -> Route:
+        return self._routes.get(router.name, NO_ROUTE)
 
     def route(self, router: Router) -> Paths:
-        return self._routes.get(router.name, ())
+        return self.entry(router).paths
+
+    def enter(self, router: Router, route: Route) -> bool:
+        """Whether that is a change."""
+        before = self._routes.get(router.name)
+        if before == route:
+            return False
+        if before is not None:
+            self.remove(router)
+        self._routes[router.name], self._snapshot = route, None
+        if router.bfr_ids:
+            masks = self._ways.setdefault(Way(route, router.relays), {})
+            for set_id, bit in self._bits(router):
+                masks[set_id] = masks.get(set_id, 0) | bit
+        return True
 
     def set_route(self, router: Router, paths: Paths) -> bool:
         """Whether that is a change."""
-        before = self.route(router)
-        if before == paths:
-            return False
-        self._routes[router.name] = paths
-        for id_, bfr_id in router.bfr_ids.items():
-            si, bit = locate(bfr_id, self._domain.sub_domains[id_].bsl)
-            masks = self._masks[id_, si]
-            if before and (rest := masks.pop(before) & ~bit):
-                masks[before] = rest
-            if paths:
-                masks[paths] = masks.get(paths, 0) | bit
-        return True
+        return self.route(router) != paths and self.enter(router, Route(paths))
+
+    def remove(self, router: Router) -> None:
+        route, self._snapshot = self._routes.pop(router.name, None), None
+        if route is not None and router.bfr_ids:
+            masks = self._ways[way := Way(route, router.relays)]
+            for set_id, bit in self._bits(router):
+                if rest := masks.pop(set_id) & ~bit:
+                    masks[set_id] = rest
+            if not masks:
+                del self._ways[way]
+
+    def snapshot(self) -> Routes:
+        if self._snapshot is None:
+            self._snapshot = Routes(dict(self._routes), {way: dict(masks) for way, masks in self._ways.items()})
+        return self._snapshot
 
     def next_hops(self) -> set[NextHop]:
-        return {hop for paths in set().union(*self._masks.values()) for hop in paths}
+        return {hop for way in self._ways for hop in way.route.paths}
 
     def bifts(self, usable: Callable[[Paths], Paths]) -> dict[SetId, Bift]:
-        usable = cache(usable)
-        result = {}
-        for set_id, masks in self._masks.items():
-            merged: dict[Paths, int] = {}
-            for paths, mask in masks.items():
-                if kept := usable(paths)[: ecmp.BUCKETS]:
-                    merged[kept] = merged.get(kept, 0) | mask
-            result[set_id] = Bift(merged)
-        return result
+        """By the routes alone, without tunnels or backups."""
+        routed = ((way.route.paths, masks) for way, masks in self._ways.items() if way.route.paths)
+        return into_bifts(self._domain, ((usable(paths), masks) for paths, masks in routed))
+
+    def _bits(self, router: Router) -> Iterator[tuple[SetId, int]]:
+        for id_, bfr_id in router.bfr_ids.items():
+            si, bit = locate(bfr_id, self._domain.sub_domains[id_].bsl)
+            yield (id_, si), bit
+
+
+def into_bifts(domain: Domain, groups: Iterable[tuple[Paths, Masks]]) -> dict[SetId, Bift]:
+    bifts = {(id_, si): Bift({}) for id_, sub_domain in domain.sub_domains.items() for si in range(sub_domain.sets)}
+    for paths, masks in groups:
+        if kept := paths[: ecmp.BUCKETS]:
+            for set_id, mask in masks.items():
+                merged = bifts[set_id].masks
+                merged[kept] = merged.get(kept, 0) | mask
+    return bifts
 
 
 @dataclass(frozen=True)
@@ -140,8 +200,9 @@ class Forwarding:
 
     @cached_property
     def mtu(self) -> int:
-        """The largest BIER packet that every core port carries."""
-        return min((interface.mtu for interface in self.interfaces.values()), default=1500)
+        """The largest BIER packet that every core port and every tunnel carries."""
+        mtus = [each.mtu for each in self.interfaces.values()] + [each.mtu for each in self.neighbors.values()]
+        return min(mtus, default=1500)
 
     @cached_property
     def neighbors_on(self) -> Counter[int]:

@@ -16,17 +16,18 @@ class Aim(NamedTuple):
 
 def aim_for(domain: Domain, router: Router, relays: tuple[str, ...]) -> Aim:
     """`relays` are the BFER's own. The nearest members below us count, so each step gets closer to the BFER."""
-    if router.name in relays:
+    known, us = domain.by_folded_name, router.name.casefold()
+    names = _folded(relays)
+    if us in names:
         return Aim((), True)
     tops: list[Router] = []
     seen: set[str] = set()
-    names = set(relays)
-    while level := [domain.routers[name] for name in sorted(names - seen) if name in domain.routers]:
-        if below := tuple(each for each in level if router.name in each.relays):
+    while level := [known[name] for name in sorted(names - seen) if name in known]:
+        if below := tuple(each for each in level if us in _folded(each.relays)):
             return Aim(below, True)
-        tops += [each for each in level if not any(name in domain.routers for name in each.relays)]
+        tops += [each for each in level if not domain.relays_of(each)]
         seen |= names
-        names = {name for each in level for name in each.relays}
+        names = {name for each in level for name in _folded(each.relays)}
     return Aim(tuple(tops), False)
 
 
@@ -35,3 +36,7 @@ def relay_choices(domain: Domain, router: Router) -> set[tuple[str, ...]]:
     chains = {each.relays for each in domain.routers.values() if each.bfr_ids and each is not router}
     aims = (aim_for(domain, router, chain) for chain in chains if domain.tunnels.enabled)
     return {tuple(relay.name for relay in aim.relays) for aim in aims if aim.relays}
+
+
+def _folded(names: tuple[str, ...]) -> set[str]:
+    return {name.casefold() for name in names}

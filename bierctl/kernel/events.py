@@ -3,6 +3,7 @@
 import errno
 import socket
 import struct
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from ipaddress import ip_address
 
@@ -15,9 +16,10 @@ GROUP_LINK = 1
 # link, neighbour, tc, IPv4 address, route and rule, IPv6 address, route and rule, nexthop
 _GROUPS = (GROUP_LINK, 3, 4, 5, 7, 8, 9, 11, 19, 32)
 _NEWLINK, _DELLINK, _NEWADDR, _DELADDR, _DELROUTE, _NEWNEIGH, _DELNEIGH = 16, 17, 20, 21, 25, 28, 29
-_NEWRULE, _DELRULE, _DELQDISC, _DELTFILTER, _DELNEXTHOP = 32, 33, 37, 45, 105
+_NEWRULE, _DELRULE, _DELQDISC, _DELTFILTER, _NEWNEXTHOP, _DELNEXTHOP = 32, 33, 37, 45, 104, 105
 _ADDRESS_SIZES: dict[int, int] = {socket.AF_INET: 4, socket.AF_INET6: 16}
 _NDA_DST = 1
+_LINK = struct.Struct("B3xiI")  # family, ifindex, flags
 _MOST_AT_ONCE = 20000
 
 
@@ -33,36 +35,69 @@ class Changes:
     routes: set[tuple[bytes, int]] = field(default_factory=set)  # destination and prefix length
     ipv6_tables: set[int] = field(default_factory=set)  # in which a route changed
     neighbors: set[NextHop] = field(default_factory=set)
+    down_links: set[int] = field(default_factory=set)  # were down in their last event
 
 
 class Events:
     def __init__(self) -> None:
         self.socket = netlink.open_socket(socket.NETLINK_ROUTE, _GROUPS)
         self.socket.setblocking(False)
+        self._ipv6_tables: set[int] = set()
 
-    def read(self) -> Changes:
-        """What is looked up afterwards includes these changes."""
-        changes = self._receive()
+    def read(self, matters: Callable[[tuple[bytes, int]], bool] | None = None) -> Changes:
+        """What is looked up afterwards includes these changes. Routes that do not matter are not waited for."""
+        changes = _receive(self.socket)
+        changes.routes = set(filter(matters, changes.routes))
+        self._ipv6_tables |= changes.ipv6_tables
         if changes.lost or changes.routes or changes.all_routes or changes.links:
-            wait_for_writers(changes.ipv6_tables)
+            self.wait()
         return changes
 
-    def _receive(self) -> Changes:
-        changes = Changes()
-        for _ in range(_MOST_AT_ONCE):
-            try:
-                datagram = self.socket.recv(65536)
-            except BlockingIOError:
-                break
-            except OSError as error:
-                if error.errno != errno.ENOBUFS:
-                    raise
-                # The kernel reports no further loss until the queue has run empty.
-                drain(self.socket)
-                return Changes(lost=True, ipv6_tables={MAIN_TABLE})
-            for kind, body in netlink.messages(datagram):
-                _note(changes, kind, body)
-        return changes
+    def wait(self) -> None:
+        """Until all that has been read of has happened. Call it before other routes come to matter."""
+        wait_for_writers(self._ipv6_tables)
+        self._ipv6_tables = set()
+
+
+class Carriers:
+    """The links' events alone, on a socket of their own, so that they never queue behind those of routes."""
+
+    def __init__(self) -> None:
+        self.socket = netlink.open_socket(socket.NETLINK_ROUTE, [GROUP_LINK])
+        self.socket.setblocking(False)
+        self.down: set[int] = set()  # by their last event
+        self._removed: set[int] | None = set()
+
+    def read(self) -> None:
+        """It waits for no lock of the kernel's."""
+        changes = _receive(self.socket)
+        if changes.lost:
+            self.down, self._removed = set(), None
+        self.down = (self.down - changes.links | changes.down_links) - changes.removed_links
+        if self._removed is not None:
+            self._removed |= changes.removed_links
+
+    def take_removed(self) -> set[int] | None:
+        """The links that were removed since the last call. None if that is not known."""
+        removed, self._removed = self._removed, set()
+        return removed
+
+
+def _receive(sock: socket.socket) -> Changes:
+    changes = Changes()
+    for _ in range(_MOST_AT_ONCE):
+        try:
+            datagram = sock.recv(65536)
+        except BlockingIOError:
+            break
+        except OSError as error:
+            if error.errno != errno.ENOBUFS:
+                raise
+            # The kernel reports no further loss until the queue has run empty.
+            drain(sock)
+            return Changes(lost=True, ipv6_tables={MAIN_TABLE})
+        note(changes, datagram)
+    return changes
 
 
 def drain(sock: socket.socket) -> None:
@@ -76,28 +111,39 @@ def drain(sock: socket.socket) -> None:
                 raise
 
 
+def note(changes: Changes, datagram: bytes) -> None:
+    for kind, body in netlink.messages(datagram):
+        if len(body) >= 8:  # the shortest of the fixed parts
+            _note(changes, kind, body)
+
+
 def _note(changes: Changes, kind: int, body: bytes) -> None:
     size = _ADDRESS_SIZES.get(body[0])
     if kind in (RTM_NEWROUTE, _DELROUTE) and size:
         found = netlink.attributes(body, RTMSG.size)
-        changes.routes.add((found.get(RTA_DST, bytes(size)), body[1]))
+        if len(destination := found.get(RTA_DST, bytes(size))) == size and body[1] <= 8 * size:
+            changes.routes.add((destination, body[1]))
         if body[0] == socket.AF_INET6:
-            changes.ipv6_tables.add(struct.unpack("I", found[RTA_TABLE])[0])
+            changes.ipv6_tables.add(netlink.number(found.get(RTA_TABLE, b"")[:4]))
     elif kind in (_NEWNEIGH, _DELNEIGH) and size:
-        if address := netlink.attributes(body, 12).get(_NDA_DST):
+        if len(address := netlink.attributes(body, 12).get(_NDA_DST, b"")) == size:
             changes.neighbors.add(NextHop(_ifindex(body), ip_address(address)))
-    elif kind in (_NEWLINK, _DELLINK) and body[0] == socket.AF_UNSPEC:
-        changes.links.add(_ifindex(body))
-        if not is_up(struct.unpack_from("I", body, 8)[0]):
-            changes.lowered_links.add(_ifindex(body))
+    elif kind in (_NEWLINK, _DELLINK) and body[0] == socket.AF_UNSPEC and len(body) >= _LINK.size:
+        _, ifindex, flags = _LINK.unpack_from(body)
+        changes.links.add(ifindex)
+        changes.down_links.discard(ifindex)
+        if not is_up(flags):
+            changes.lowered_links.add(ifindex)
+            changes.down_links.add(ifindex)
         if kind == _DELLINK:
-            changes.removed_links.add(_ifindex(body))
+            changes.removed_links.add(ifindex)
     elif kind in (_DELQDISC, _DELTFILTER):
         changes.lost_filters.add(_ifindex(body))
     elif kind in (_NEWADDR, _DELADDR):
         changes.addresses = True
-        changes.all_routes |= kind == _DELADDR  # IPv4 routes that needed the address vanish without an event
-    elif kind in (_NEWRULE, _DELRULE, _DELNEXTHOP):
+        # IPv4 next hops die with the link's last address, and revive with its next, without an event.
+        changes.all_routes |= body[0] == socket.AF_INET
+    elif kind in (_NEWRULE, _DELRULE, _NEWNEXTHOP, _DELNEXTHOP):
         changes.all_routes = True
 
 

@@ -17,10 +17,12 @@ class Neighbors:
         self.macs: dict[NextHop, bytes] = {}
         self.states: dict[NextHop, str] = {}
 
-    def track(self, hops: Collection[NextHop]) -> None:
+    def track(self, hops: Collection[NextHop], dormant: Collection[NextHop] = ()) -> None:
+        """Of the dormant ones, whose port is down, only the last address is kept."""
         for hop in self.states.keys() - hops:
             del self.states[hop]
-            self.macs.pop(hop, None)
+        for hop in self.macs.keys() - hops - set(dormant):
+            del self.macs[hop]
         for hop in hops:
             if hop not in self.states:
                 self._read(hop)

@@ -6,6 +6,7 @@ pyroute2 does all else. It needs hundreds of microseconds to parse a message, wh
 
 import socket
 import struct
+import sys
 from collections.abc import Iterable, Iterator
 
 HEADER = struct.Struct("IHHII")  # length, type, flags, sequence, port
@@ -31,6 +32,11 @@ def messages(datagram: bytes) -> Iterator[tuple[int, bytes]]:
         length, kind, _, _, _ = HEADER.unpack_from(datagram, offset)
         yield kind, datagram[offset + HEADER.size : offset + length]
         offset += max(HEADER.size, length + 3 & ~3)
+
+
+def number(value: bytes) -> int:
+    """Of an attribute; 0 if it is empty."""
+    return int.from_bytes(value, sys.byteorder)
 
 
 def attributes(body: bytes, offset: int) -> dict[int, bytes]:

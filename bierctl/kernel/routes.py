@@ -9,8 +9,9 @@ import socket
 import struct
 from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
-from ipaddress import ip_address
+from ipaddress import IPv4Network, IPv6Network, ip_address, ip_network
 from itertools import chain, count, takewhile
+from typing import NamedTuple
 
 from bierctl.domain.bift import NextHop, Paths
 from bierctl.kernel import netlink
@@ -19,7 +20,11 @@ from bierctl.wire.tlv import Address
 RTMSG = struct.Struct("8BI")  # family, dst_len, src_len, tos, table, protocol, scope, type, flags
 RTA_DST, _RTA_OIF, _RTA_GATEWAY, _RTA_MULTIPATH, RTA_TABLE, _RTA_VIA = 1, 4, 5, 9, 15, 18
 _RTM_SETLINK, RTM_NEWROUTE, _RTM_GETROUTE = 19, 24, 26
-_RTM_F_FIB_MATCH = 0x2000
+_RTA_SRC, _RTA_PRIORITY, _RTA_METRICS, _RTAX_MTU = 2, 6, 8, 2
+_WHOLE_ROUTE = 0x3000  # RTM_F_FIB_MATCH and RTM_F_LOOKUP_TABLE
+_FAMILIES = {4: (socket.AF_INET, 4), 6: (socket.AF_INET6, 16)}
+_ATTRIBUTES_AT = netlink.HEADER.size + RTMSG.size
+_DESTINATION_AT, _DESTINATION_TYPE = RTMSG.size + 8, struct.pack("H", RTA_DST)
 _REQUEST, _DUMP_REQUEST, _GET_STRICT_CHK = 1, 0x301, 12
 _RTN_UNICAST = 1
 _RTNH_F_DEAD = 1
@@ -29,24 +34,59 @@ MAIN_TABLE = 254
 _NO_CHANGE_TO_LOOPBACK = struct.pack("4xi8x", 1)
 
 
-def _request_head(family: int, size: int) -> bytes:
-    body = RTMSG.pack(family, 8 * size, 0, 0, 0, 0, 0, 0, _RTM_F_FIB_MATCH) + struct.pack("HH", 4 + size, RTA_DST)
-    return netlink.HEADER.pack(netlink.HEADER.size + len(body) + size, _RTM_GETROUTE, _REQUEST, 0, 0) + body
+class Match(NamedTuple):
+    paths: Paths
+    table: int = 0
+    length: int = -1
+    metric: int = 0
 
 
-_HEADS = {4: _request_head(socket.AF_INET, 4), 6: _request_head(socket.AF_INET6, 16)}
+NO_MATCH = Match(())
 
 
 def look_up(prefixes: Sequence[Address]) -> Iterator[Paths]:
+    return (match.paths for match in matches(prefixes))
+
+
+def matches(prefixes: Sequence[Address], source: Address | None = None, device: int = 0) -> Iterator[Match]:
+    """As for a packet from `source`. With a VRF as `device` it is that VRF's route; with a port, the best over it."""
+    return (parse_match(answer, prefix) for answer, prefix in _ask(prefixes, source, device, _WHOLE_ROUTE))
+
+
+def path_mtus(prefixes: Sequence[Address], source: Address | None, device: int) -> Iterator[int]:
+    """What a route says or the kernel has learned, else 0."""
+    for answer, _ in _ask(prefixes, source, device, 0):
+        metrics = netlink.attributes(answer, _ATTRIBUTES_AT).get(_RTA_METRICS, b"") if _is_unicast(answer) else b""
+        yield netlink.number(netlink.attributes(metrics, 0).get(_RTAX_MTU, b""))
+
+
+def _ask(
+    prefixes: Sequence[Address], source: Address | None, device: int, flags: int
+) -> Iterator[tuple[bytes, Address]]:
+    heads = {version: _request_head(version, source, device, flags) for version in _FAMILIES}
     with netlink.open_socket(socket.NETLINK_ROUTE) as sock:
         for start in range(0, len(prefixes), _BATCH):
             batch = prefixes[start : start + _BATCH]
-            sock.send(b"".join([_HEADS[prefix.version] + prefix.packed for prefix in batch]))
+            sock.send(b"".join([heads[prefix.version] + prefix.packed for prefix in batch]))
             for prefix in batch:  # the kernel answers in order, with a route or an error
-                yield _paths(sock.recv(65536), prefix)
+                yield sock.recv(65536), prefix
+
+
+def _request_head(version: int, source: Address | None, device: int, flags: int) -> bytes:
+    """All of a request but the destination's address."""
+    family, size = _FAMILIES[version]
+    own = source.packed if source and source.version == version else b""
+    body = RTMSG.pack(family, 8 * size, 8 * len(own), 0, 0, 0, 0, 0, flags)
+    body += struct.pack("HH", 4 + size, _RTA_SRC) + own if own else b""
+    body += struct.pack("HHI", 8, _RTA_OIF, device) + struct.pack("HH", 4 + size, RTA_DST)
+    return netlink.HEADER.pack(netlink.HEADER.size + len(body) + size, _RTM_GETROUTE, _REQUEST, 0, 0) + body
 
 
 def destinations(protocol: int, ifindex: int) -> Iterator[Address]:
+    return (network.network_address for network in networks(protocol, ifindex))
+
+
+def networks(protocol: int, ifindex: int) -> Iterator[IPv4Network | IPv6Network]:
     """Of the routes that one protocol has over one link. The kernel filters, as the table may be huge."""
     with netlink.open_socket(socket.NETLINK_ROUTE) as sock:
         for family in (socket.AF_INET, socket.AF_INET6):
@@ -54,7 +94,7 @@ def destinations(protocol: int, ifindex: int) -> Iterator[Address]:
             answers = chain.from_iterable(netlink.messages(sock.recv(65536)) for _ in count())
             for _, route in takewhile(lambda message: message[0] == RTM_NEWROUTE, answers):
                 if route[0] == family and (address := netlink.attributes(route, RTMSG.size).get(RTA_DST)):
-                    yield ip_address(address)
+                    yield ip_network((address, route[1]))
 
 
 def wait_for_writers(ipv6_tables: Iterable[int]) -> None:
@@ -81,30 +121,49 @@ def _send(sock: socket.socket, kind: int, flags: int, body: bytes) -> None:
     sock.send(netlink.HEADER.pack(netlink.HEADER.size + len(body), kind, flags, 0, 0) + body)
 
 
-def _paths(answer: bytes, prefix: Address) -> Paths:
-    if netlink.HEADER.unpack_from(answer)[1] != RTM_NEWROUTE or answer[netlink.HEADER.size + 7] != _RTN_UNICAST:
-        return ()
-    found = netlink.attributes(answer, netlink.HEADER.size + RTMSG.size)
+def parse_match(answer: bytes, prefix: Address) -> Match:
+    if not _is_unicast(answer):
+        return NO_MATCH
+    # Host routes differ in their destination, which follows the table. Without it few answers need parsing.
+    route = answer[netlink.HEADER.size :]
+    if route[_DESTINATION_AT + 2 : _DESTINATION_AT + 4] == _DESTINATION_TYPE:
+        route = route[:_DESTINATION_AT] + route[_DESTINATION_AT + 4 + _FAMILIES[prefix.version][1] :]
+    match, hops = _parse(route)
+    if match.paths or not hops:
+        return match
+    # Without a gateway the prefix is on the link, and is its own next hop.
+    return match._replace(paths=_intern(tuple([(ifindex, gateway or prefix.packed) for ifindex, gateway in hops])))
+
+
+def _is_unicast(answer: bytes) -> bool:
+    is_route = len(answer) >= _ATTRIBUTES_AT and netlink.HEADER.unpack_from(answer)[1] == RTM_NEWROUTE
+    return is_route and answer[netlink.HEADER.size + 7] == _RTN_UNICAST
+
+
+@lru_cache(maxsize=1024)
+def _parse(route: bytes) -> tuple[Match, tuple[tuple[int, bytes], ...]]:
+    """The match lacks its paths where they depend on the prefix."""
+    found = netlink.attributes(route, RTMSG.size)
     if _RTA_MULTIPATH in found:
         hops = _multipath(found[_RTA_MULTIPATH])
     else:
-        hops = ((int.from_bytes(found.get(_RTA_OIF, b""), "little"), _gateway(found)),)
-    # Without a gateway the prefix is on the link, and is its own next hop.
-    return _intern(tuple([(ifindex, gateway or prefix.packed) for ifindex, gateway in hops]))
+        hops = ((netlink.number(found.get(_RTA_OIF, b"")), _gateway(found)),)
+    hops = tuple(hop for hop in hops if len(hop[1]) in (0, 4, 16))
+    table, metric = (netlink.number(found.get(kind, b"")) for kind in (RTA_TABLE, _RTA_PRIORITY))
+    return Match(_intern(hops) if all(gateway for _, gateway in hops) else (), table, route[1], metric), hops
 
 
 def _gateway(found: dict[int, bytes]) -> bytes:
     return found.get(_RTA_GATEWAY) or found.get(_RTA_VIA, b"")[2:]
 
 
-@lru_cache(maxsize=1024)
 def _multipath(data: bytes) -> tuple[tuple[int, bytes], ...]:
     hops, offset = [], 0
-    while offset < len(data):
+    while offset + _NEXT_HOP.size <= len(data):
         length, flags, _, ifindex = _NEXT_HOP.unpack_from(data, offset)
         if not flags & _RTNH_F_DEAD:
             hops.append((ifindex, _gateway(netlink.attributes(data[offset : offset + length], _NEXT_HOP.size))))
-        offset += length + 3 & ~3
+        offset += max(_NEXT_HOP.size, length + 3 & ~3)
     return tuple(hops)
 
 
