@@ -18,18 +18,29 @@ from bierctl.errors import BierctlError
 
 def remembered() -> dict[str, str | None]:
     """The domain file and the router's name that the last agent here ran with."""
+    return _read("agent.json")
+
+
+def _read(name: str) -> dict[str, str | None]:
     try:
-        return dict(json.loads(Path(runtime.path("agent.json")).read_text()))
+        return dict(json.loads(Path(runtime.path(name)).read_text()))
     except (OSError, ValueError):
         return {}
 
 
 def run_agent(
-    config: str, router: str | None, ports: Mapping[str, str | None], log_file: str | None, on_ready: Callable[[], None]
+    config: str,
+    router: str | None,
+    ports: Mapping[str, str | None],
+    log_file: str | None,
+    on_ready: Callable[[], None],
+    wait: bool = False,
+    exact: bool = False,
 ) -> None:
+    """`wait` and `exact` are the flags of `bierctl agent`."""
     import asyncio  # these are slow to import, and `attach` to a running agent needs none of them
 
-    from bierctl.agent import logs
+    from bierctl.agent import logs, service
     from bierctl.agent.agent import Agent
 
     runtime.make_directory(runtime.directory())
@@ -44,11 +55,20 @@ def run_agent(
     def remember(loaded: Path) -> None:
         Path(runtime.path("agent.json")).write_text(json.dumps({"config": str(loaded), "router": router}))
 
-    async def main() -> None:
+    async def main(ports: Mapping[str, str | None]) -> None:
         await Agent(router, log_file, remember).run(Path(config), ports, on_ready)
 
     try:
-        asyncio.run(main())
+        if wait or exact:  # a file that is wrong must fail before any port is touched
+            me = service.await_prefix(Path(config), router, notify_systemd if wait else None)
+            if me is None:
+                return
+        if wait:
+            service.expect_ports([name for name in ports if name not in me.edge])
+        if exact:
+            named, ports = ports, service.withdraw_others(ports, _read("named.json"))
+            Path(runtime.path("named.json")).write_text(json.dumps(named))
+        asyncio.run(main(ports))
     except PermissionError as error:
         raise BierctlError(f"{error.strerror}; the agent needs root with CAP_BPF, CAP_NET_ADMIN and more") from None
     except OSError as error:
@@ -89,6 +109,8 @@ def start_in_background(config: str, router: str | None, ports: Mapping[str, str
 def await_socket() -> bool:
     """Waits while an agent is starting or stopping. Returns whether one is there to talk to."""
     while process.running_pid() is not None:
+        if reason := runtime.waiting_for():
+            raise BierctlError(f"the agent is waiting: {reason}")
         with socket.socket(socket.AF_UNIX) as probe, suppress(OSError):
             probe.connect(runtime.path("agent.sock"))
             return True
@@ -117,10 +139,12 @@ def remove_directory_if_unused() -> None:
         shutil.rmtree(runtime.directory(), ignore_errors=True)
 
 
-def notify_systemd() -> None:
+def notify_systemd(status: str | None = None) -> None:
+    """Says that we have started, and what `systemctl status` is to show."""
     if address := os.environ.get("NOTIFY_SOCKET"):
         with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sock, suppress(OSError):
-            sock.sendto(b"READY=1", "\0" + address[1:] if address.startswith("@") else address)
+            sock.connect("\0" + address[1:] if address.startswith("@") else address)
+            sock.send(b"READY=1" if status is None else f"READY=1\nSTATUS={status}".encode())
 
 
 def _background_main() -> None:

@@ -1,5 +1,6 @@
 """attach, detach, agent and reload."""
 
+import os
 from collections.abc import Iterator
 from typing import Any
 
@@ -18,9 +19,9 @@ _mode = click.option(
 )
 
 
-def _settings() -> tuple[str, str | None]:
+def _settings(afresh: bool = False) -> tuple[str, str | None]:
     """A restart needs no flags: the last agent's still hold."""
-    last = lifecycle.remembered()
+    last = {} if afresh else lifecycle.remembered()
     config = options.config_path() or last.get("config") or runtime.DEFAULT_CONFIG
     return config, options.router_name() or (last.get("router") if config == last.get("config") else None)
 
@@ -107,8 +108,10 @@ def detach(ports: tuple[str, ...]) -> int:
 @click.command()
 @click.argument("ports", nargs=-1, metavar="[IFACE]...")
 @_mode
+@click.option("--wait", is_flag=True, help="Wait for ports and a BFR-prefix that are not there yet.")
+@click.option("--exact", is_flag=True, help="Detach core ports that are not named, and reuse no earlier --config.")
 @common(show=("config", "router"))
-def agent(ports: tuple[str, ...], mode: str | None) -> int:
+def agent(ports: tuple[str, ...], mode: str | None, wait: bool, exact: bool) -> int:
     """Run the agent in the foreground, as for systemd.
 
     It takes over the ports that carry bierctl's program already, and attaches those named.
@@ -119,8 +122,9 @@ def agent(ports: tuple[str, ...], mode: str | None) -> int:
       bierctl agent eth0 eth1
     """
     runtime.require_root("the agent")
+    wait |= "NOTIFY_SOCKET" in os.environ  # a unit that was installed without the flag
     try:
-        lifecycle.run_agent(*_settings(), dict.fromkeys(ports, mode), None, lifecycle.notify_systemd)
+        lifecycle.run_agent(*_settings(exact), dict.fromkeys(ports, mode), None, lifecycle.notify_systemd, wait, exact)
     finally:
         lifecycle.remove_directory_if_unused()
     return 0
