@@ -1,13 +1,12 @@
 """The only code that imports BCC. compiler.py runs it as a process, which takes LLVM's memory with it.
 
-It reads one JSON request on standard input, compiles and loads the programs, and passes their
-descriptors back over the socket named in the request. It imports nothing of bierctl's.
+It reads one JSON request on standard input, compiles the programs, and prints their instructions.
+It imports nothing of bierctl's.
 """
 
 import importlib.util
 import json
 import os
-import socket
 import sys
 from typing import Any, NoReturn
 
@@ -46,8 +45,7 @@ def main() -> None:
         print(bcc.__version__)
         return
     module = bcc.BPF(text=request["source"].encode(), cflags=request["flags"])
-    fds = [module.load_func(name, kind, attach_type=attach).fd for name, kind, attach in request["programs"]]
-    socket.send_fds(socket.socket(fileno=request["socket"]), [b"!"], fds)
+    print(json.dumps({name: module.dump_func(name).hex() for name in request["programs"]}), flush=True)
     os._exit(0)  # tearing LLVM down takes time and frees nothing that outlives us
 
 

@@ -1,4 +1,4 @@
-"""The bpf() system call, for maps and for programs that are loaded already.
+"""The bpf() system call, for maps and for programs that are compiled already.
 
 BCC costs 80 MB just to import, so it runs in a short-lived child (compiler.py), and the long-lived
 agent handles the maps through this module.
@@ -19,6 +19,8 @@ from bierctl.errors import BierctlError
 
 NO_PREALLOC = 1
 _SYSCALL_NUMBERS = {"x86_64": 321, "aarch64": 280, "riscv64": 280, "ppc64le": 361}
+_LICENCE = b"Dual MIT/GPL"
+_LOG_BYTES = 16 << 20
 _libc = ctypes.CDLL(None, use_errno=True)
 
 
@@ -28,6 +30,7 @@ class _Command(IntEnum):
     MAP_UPDATE = 2
     MAP_DELETE = 3
     MAP_NEXT_KEY = 4
+    PROG_LOAD = 5
     PROG_TEST_RUN = 10
     PROG_BY_ID = 13
     MAP_BY_ID = 14
@@ -169,6 +172,29 @@ class Program(Descriptor):
         self.id: int = id_
         self.name: str = name.rstrip(b"\0").decode()
         self._map_count: int = count
+
+    @classmethod
+    def load(cls, name: str, kind: int, attach_type: int, code: bytes) -> Self:
+        """A refusal by the verifier is a BierctlError with the end of its log."""
+
+        def attempt(log: ctypes.Array[ctypes.c_char] | None) -> Self:
+            logging = (1, len(log), _at(log)) if log else (0, 0, 0)
+            fields = (kind, len(code) // 8, _at(code), _at(_LICENCE), *logging, name.encode()[:15], max(0, attach_type))
+            return cls(_bpf(_Command.PROG_LOAD, "IIQQIIQ8x16s4xI", *fields)[0])
+
+        try:
+            return attempt(None)
+        except OSError as error:
+            if error.errno == errno.EPERM:
+                raise
+        log = ctypes.create_string_buffer(_LOG_BYTES)
+        try:
+            return attempt(log)
+        except OSError as error:
+            details = "\n".join(log.value[-20000:].decode(errors="replace").strip().splitlines()[-25:])
+            raise BierctlError(
+                f"the kernel refuses the BPF program {name} ({error.strerror}); `bierctl doctor` checks it\n{details}"
+            ) from None
 
     @classmethod
     def by_id(cls, id_: int) -> Self:

@@ -1,12 +1,18 @@
-"""Compiles and loads BPF programs through BCC, in a child process and without kernel headers."""
+"""Compiles BPF programs through BCC, in a child process and without kernel headers, and loads them.
 
+Compiling takes seconds, so the instructions are cached, under a digest of all that went into them.
+"""
+
+import fcntl
+import hashlib
 import json
 import os
-import socket
+import struct
 import subprocess
 import sys
 import tempfile
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from enum import Enum
 from pathlib import Path
 
@@ -16,6 +22,10 @@ from bierctl.kernel.bpf import Program
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 BPF_SOURCES = _PACKAGE / "bpf" if (_PACKAGE / "bpf").is_dir() else _PACKAGE.parent / "bpf"  # a wheel, or a checkout
+CACHE = Path("/var/cache/bierctl")
+_MOST_CACHED = 128
+_INSTRUCTION = struct.Struct("BBhi")
+_LOAD_WIDE = 0x18  # with a source register, its operand is a map
 
 
 class ProgramKind(Enum):
@@ -29,34 +39,69 @@ class ProgramKind(Enum):
 
 def bcc_version() -> str:
     """Raises the error that a compilation would, if BCC is missing or is the wrong package."""
-    return _run_child({}, ()).strip()
+    return _run_child({}).strip()
 
 
 def compile_programs(
     source: str, programs: Mapping[str, ProgramKind], header: str = "", map_fds: Collection[int] = ()
 ) -> dict[str, Program]:
-    """`header` becomes layout.h. The source names maps by their descriptors, which the child inherits."""
-    ours, theirs = socket.socketpair()
-    with ours, theirs, tempfile.TemporaryDirectory(prefix="bierctl-") as scratch:
+    """`header` becomes layout.h. The source names maps by their descriptors, which `map_fds` lists."""
+    return link_programs(source, programs, header, {fd: fd for fd in map_fds})
+
+
+def link_programs(
+    source: str, programs: Mapping[str, ProgramKind], header: str, maps: Mapping[int, int]
+) -> dict[str, Program]:
+    """The source names maps by numbers, which stay the same from run to run. `maps` has the descriptor for each."""
+    code = _cached(source, list(programs), header)
+    return {name: Program.load(name, *kind.value, _linked(code[name], maps)) for name, kind in programs.items()}
+
+
+def _linked(text: str, maps: Mapping[int, int]) -> bytes:
+    code = bytearray.fromhex(text)
+    for index, (operation, registers, offset, operand) in enumerate(_INSTRUCTION.iter_unpack(bytes(code))):
+        if operation == _LOAD_WIDE and registers >> 4:
+            _INSTRUCTION.pack_into(code, 8 * index, operation, registers, offset, maps.get(operand, operand))
+    return bytes(code)
+
+
+def _cached(source: str, names: list[str], header: str) -> dict[str, str]:
+    """Without a cache that only we can write to, it just compiles."""
+    where_bcc_is = [os.environ.get(name) for name in ("BIERCTL_BCC_PATH", "PYTHONPATH")]
+    digest = hashlib.sha256(json.dumps([source, names, header, where_bcc_is]).encode())
+    for file in sorted(BPF_SOURCES.rglob("*.h")):
+        digest.update(file.read_bytes())
+    path = CACHE / digest.hexdigest()
+    with suppress(OSError):
+        CACHE.mkdir(0o700, exist_ok=True)
+    with suppress(OSError):
+        if (status := CACHE.stat()).st_uid == os.geteuid() and not status.st_mode & 0o022:
+            with path.open("a+") as entry:
+                fcntl.flock(entry, fcntl.LOCK_EX)  # of routers that start together, one compiles
+                with suppress(ValueError):
+                    code = dict(json.loads(path.read_text()))
+                    path.touch()
+                    return code
+                text = _compile(source, names, header)
+                entry.truncate(0)
+                entry.write(text)
+            for old in sorted(CACHE.iterdir(), key=os.path.getmtime)[:-_MOST_CACHED]:
+                old.unlink()
+            return dict(json.loads(text))
+    return dict(json.loads(_compile(source, names, header)))
+
+
+def _compile(source: str, names: list[str], header: str) -> str:
+    with tempfile.TemporaryDirectory(prefix="bierctl-") as scratch:
         Path(scratch, "layout.h").write_text(header)
-        request = {
-            "source": source,
-            "flags": [f"-I{BPF_SOURCES}", f"-I{scratch}"],
-            "programs": [(name, *kind.value) for name, kind in programs.items()],
-            "socket": theirs.fileno(),
-        }
-        _run_child(request, (theirs.fileno(), *map_fds))
-        theirs.close()
-        _, fds, _, _ = socket.recv_fds(ours, 1, len(programs), socket.MSG_CMSG_CLOEXEC)
-    return {name: Program(fd) for name, fd in zip(programs, fds, strict=True)}
+        return _run_child({"source": source, "flags": [f"-I{BPF_SOURCES}", f"-I{scratch}"], "programs": names})
 
 
-def _run_child(request: Mapping[str, object], fds: tuple[int, ...]) -> str:
+def _run_child(request: Mapping[str, object]) -> str:
     child = subprocess.run(
         [sys.executable, "-P", bcc_child.__file__],
         input=json.dumps(request),
         env=os.environ | {"BCC_KERNEL_SOURCE": str(BPF_SOURCES / "stubs")},
-        pass_fds=fds,
         capture_output=True,
         text=True,
         errors="replace",
@@ -67,7 +112,7 @@ def _run_child(request: Mapping[str, object], fds: tuple[int, ...]) -> str:
         before, _, python = child.stderr.partition("Traceback (most recent call last)")
         details = "\n".join(before.strip().splitlines()[-25:] + python.strip().splitlines()[-1:])
         raise BierctlError(
-            f"BCC could not compile or load the BPF program (status {child.returncode}); "
+            f"BCC could not compile the BPF program (status {child.returncode}); "
             f"`bierctl doctor` checks the kernel and BCC\n{details}"
         )
     return child.stdout

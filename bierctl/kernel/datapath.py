@@ -12,7 +12,10 @@ from bierctl.domain.limits import MAX_NEIGHBORS
 from bierctl.domain.model import Domain, Flow, Router
 from bierctl.kernel import layout, tables
 from bierctl.kernel.bpf import u32
+from bierctl.kernel.flows import FlowTable
+from bierctl.kernel.listeners import ListenerTable
 from bierctl.kernel.maps import Build, SharedMaps
+from bierctl.kernel.meters import Meters
 from bierctl.kernel.port_sets import PortSets
 from bierctl.kernel.ports import Port
 from bierctl.kernel.source import label_ranges
@@ -28,6 +31,7 @@ class Numbering:
         self.ports: tables.Slots[str] = tables.Slots(layout.PORT_SLOTS)
         self._zero = layout.Counters()  # what a slot had counted when it got its owner
         self.view: tuple[dict[NextHop, int], dict[str, int], layout.Counters] = ({}, {}, self._zero)
+        self.flows, self.listeners, self.meters = FlowTable(), ListenerTable(), Meters()
 
     def assign(self, hops: Collection[NextHop], names: Collection[str]) -> bool:
         """Whether any neighbour slot has a new owner."""

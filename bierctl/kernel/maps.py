@@ -7,7 +7,7 @@ from bierctl.domain.ecmp import BUCKETS
 from bierctl.domain.limits import MAX_FLOW_COPIES, MAX_NEIGHBORS
 from bierctl.kernel import layout
 from bierctl.kernel.bpf import NO_PREALLOC, Map, MapType, possible_cpus, u32
-from bierctl.kernel.compiler import BPF_SOURCES, ProgramKind, compile_programs
+from bierctl.kernel.compiler import BPF_SOURCES, ProgramKind, link_programs
 from bierctl.kernel.source import LabelRange, layout_header
 
 MAX_PORT_SETS = 8192
@@ -36,6 +36,8 @@ class SharedMaps:
         self.tokens = Map.create(MapType.ARRAY, "tokens", 4, 4, layout.TOKEN_SLOTS)
         self.urgent = Map.create(MapType.RINGBUF, "urgent", 0, 0, 8 << 20)  # S-BFD and awaited replies
         self.requests = Map.create(MapType.RINGBUF, "requests", 0, 0, 1 << 20)
+        self.reports = Map.create(MapType.RINGBUF, "reports", 0, 0, 4 << 20)  # of joins, from other routers
+        self.notices = Map.create(MapType.RINGBUF, "notices", 0, 0, 1 << 17)
         self.doorbell = Map.create(MapType.RINGBUF, "doorbell", 0, 0, 1 << 16)
 
     def set_rate_limit(self, per_second: int) -> None:
@@ -77,9 +79,10 @@ class Build:
         }
 
         maps = [*vars(shared).values(), *vars(self).values(), *self.bifts.values()]
-        fds = {each.name: each.fd for each in maps if isinstance(each, Map)}
+        numbered = dict(enumerate((each for each in maps if isinstance(each, Map)), 1))
+        header = layout_header(ranges, {each.name: number for number, each in numbered.items()})
         source = (BPF_SOURCES / "bierctl.c").read_text()
-        self.programs = compile_programs(source, PROGRAMS, layout_header(ranges, fds), fds.values())
+        self.programs = link_programs(source, PROGRAMS, header, {number: each.fd for number, each in numbered.items()})
 
     def first_bift(self, sub_domain: int, si: int, bank: int) -> int:
         return ((self._first_set[sub_domain] + si) * 2 + bank) * BUCKETS
