@@ -95,8 +95,8 @@ def mend(lab: Lab) -> list[dict[str, Any]]:
         while filters:
             each = filters[0]
             passed, lost = _remove(lab, each)
-            tally = {"kind": each.kind, "from": each.router, "to": each.neighbor, "frames": 0, "lost": 0}
-            tally = tallies.setdefault(each.way, tally)
+            names = {"kind": each.kind, "from": each.router, "to": each.neighbor}
+            tally = tallies.setdefault(each.way, {**names, "frames": 0, "lost": 0})
             tally["frames"] += passed + lost
             tally["lost"] += lost
             del filters[0]

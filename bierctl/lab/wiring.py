@@ -1,7 +1,6 @@
 """Makes the links, addresses and routes of a planned topology, inside its namespaces."""
 
 import os
-import struct
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from ipaddress import ip_interface
@@ -106,7 +105,7 @@ def add_route(netlink: Any, prefix: Address, ways: list[tuple[End, End]], **more
 
 def _accept_xdp_frames(port: str) -> None:
     """A veth takes them only with GRO or an XDP program. Without, the router at its far end would send by tc."""
-    ethtool._request(port, struct.pack("II", 0x2C, 1))
+    ethtool.set_gro(port, True)
 
 
 def _refuse_unknown_sources(netlink: Any, topology: Topology, domain: Domain, ip_router: str) -> None:

@@ -1,6 +1,11 @@
-"""Reads the frames of a pcap or pcapng capture, as far as it goes."""
+"""Reads the frames of a pcap or pcapng capture, gzipped or not, as far as it goes.
 
+Only one record is held at a time, so what a capture expands to costs no memory.
+"""
+
+import gzip
 import struct
+import zlib
 from collections.abc import Iterator
 from typing import BinaryIO, NamedTuple
 
@@ -17,6 +22,9 @@ _BYTE_ORDERS = {b"\x1a\x2b\x3c\x4d": ">", b"\x4d\x3c\x2b\x1a": "<"}
 _INTERFACE, _OLD_PACKET, _SIMPLE_PACKET, _ENHANCED_PACKET = 1, 2, 3, 6
 _IF_TSRESOL = 9
 _LARGEST_RECORD = 16 << 20
+_MOST_INTERFACES = 65536
+_GZIP = b"\x1f\x8b"
+_UNPACKERS = {_GZIP: "zcat", b"\x28\xb5": "zstdcat", b"\xfd7": "xzcat", b"BZ": "bzcat", b"\x04\x22": "lz4cat"}
 
 
 class Frame(NamedTuple):
@@ -26,15 +34,33 @@ class Frame(NamedTuple):
     length: int  # on the wire, which may be more than was captured
 
 
+class _Rewound:
+    """A stream whose first bytes have been read already. A pipe cannot seek."""
+
+    def __init__(self, head: bytes, stream: BinaryIO) -> None:
+        self._head, self._stream = head, stream
+
+    def read(self, size: int, /) -> bytes:
+        head, self._head = self._head[:size], self._head[size:]
+        return head + self._stream.read(size - len(head))
+
+    def seek(self, offset: int, /) -> int:
+        raise OSError("a capture is read once")
+
+
 class _Source:
-    def __init__(self, stream: BinaryIO) -> None:
+    def __init__(self, stream: BinaryIO | gzip.GzipFile) -> None:
         self._stream = stream
         self.offset = 0
 
     def take(self, size: int, *, or_end: bool = False) -> bytes:
         if not 0 <= size <= _LARGEST_RECORD:
             raise Malformed(f"the capture is damaged at byte {self.offset}: a record claims {size} bytes", self.offset)
-        data = self._stream.read(size)
+        try:
+            data = self._stream.read(size)
+        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+            how = "cut off" if isinstance(error, EOFError) else "damaged"
+            raise Malformed(f"the gzip data is {how} after byte {self.offset} of what zcat would print") from None
         self.offset += len(data)
         if len(data) < size and (data or not or_end):
             raise Malformed(f"the capture is cut off at byte {self.offset}", self.offset)
@@ -45,12 +71,16 @@ def read_frames(stream: BinaryIO) -> Iterator[Frame]:
     """Raises Malformed, after the frames before it, where the capture is cut off or damaged."""
     source = _Source(stream)
     magic = source.take(4, or_end=True)
+    if magic.startswith(_GZIP):
+        source = _Source(gzip.GzipFile(fileobj=_Rewound(magic, stream), mode="rb"))
+        magic = source.take(4, or_end=True)
     if magic in _PCAP_MAGIC:
         yield from _read_pcap(source, *_PCAP_MAGIC[magic])
     elif magic == _SECTION:
         yield from _read_pcapng(source)
     else:
-        hint = "it is compressed; pipe it in: zcat FILE | bierctl decode -" if magic[:2] == b"\x1f\x8b" else ""
+        tool = _UNPACKERS.get(magic[:2])
+        hint = tool and f"it is compressed; pipe it in: {tool} FILE | bierctl decode -"
         raise Malformed(f"not a pcap or pcapng capture; {hint or 'make one with tcpdump -w FILE'}")
 
 
@@ -69,7 +99,7 @@ def _read_pcapng(source: _Source) -> Iterator[Frame]:
         if kind == _SECTION:
             order, interfaces = _BYTE_ORDERS.get(head[4:], ""), []
         try:
-            if not order:
+            if not order or len(interfaces) > _MOST_INTERFACES:
                 raise IndexError
             number, size = struct.unpack(order + "II", kind + head[:4])
             body = (head[4:] + source.take(size - 12))[:-4]

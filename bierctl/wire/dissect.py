@@ -1,39 +1,50 @@
-"""Takes a captured frame apart into layers of named fields: BIER, BOB, echo and S-BFD."""
+"""Takes a captured frame apart into layers of named fields: BIER, BOB, and what they carry.
 
-from collections.abc import Iterator
-from datetime import UTC, datetime
-from enum import IntEnum
-from ipaddress import ip_address
-from typing import Any, NamedTuple, TypeAlias
+wrappers.py finds the BIER packet in the frame, and each subject's codec describes its own bytes.
+"""
 
-from bierctl.wire import bfd, bier, echo, tlv
-from bierctl.wire.bier import Proto
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, TypeAlias
+
+from bierctl.wire import bfd, bier, echo, igmp, igmp_packet, wrappers
+from bierctl.wire.bier import BierHeader, Proto
 from bierctl.wire.bitstring import BitString, positions
+from bierctl.wire.dissect_oam import name_in, oam_layers
 from bierctl.wire.errors import Malformed
-from bierctl.wire.timestamps import TimestampFormat, decode_timestamp
+from bierctl.wire.wrappers import BierPacket, IpPacket, Layer, Skipped
 
-Layer: TypeAlias = dict[str, Any]
+# Given a header, whether it is MPLS, and the far end of its tunnel: its BitString, and its BFIR's name.
+Interpreter: TypeAlias = Callable[[BierHeader, bool, str | None], tuple[BitString, str | None] | None]
 
-_ETHERNET, _LINUX_SLL, _LINUX_SLL2 = 1, 113, 276
-_RAW_IP = (12, 101, 228, 229)
-_VLANS = (0x8100, 0x88A8)
-_IP_TYPES = (0x0800, 0x86DD)
-_UDP = 17
 _MOST_NESTED = 16
-_BFD_FLAGS = dict(zip("PFCADM", (0x20, 0x10, 0x08, 0x04, 0x02, 0x01), strict=True))
 
 
 class CodePoints(NamedTuple):
     port: int = echo.DEFAULT_PORT
     bob_proto: int = bier.DEFAULT_BOB_PROTO
     sbfd_type: int = bfd.DEFAULT_MESSAGE_TYPE
+    tunnel_port: int = wrappers.MPLS_IN_UDP
+    extension_type: int = igmp.DEFAULT_EXTENSION_TYPE
+    plain_joins: bool = False  # also show the IGMP and MLD that travel outside BIER
+    interpret: Interpreter | None = None
 
 
 def dissect(link_type: int, frame: bytes, points: CodePoints) -> list[Layer]:
     """The layers, the last of which is an error if the frame is broken. Empty if it is neither BIER nor its OAM."""
-    layers: list[Layer] = []
     try:
-        for layer in _link(link_type, frame, points):
+        return dissect_or_skip(link_type, frame, points)
+    except Skipped:
+        return []
+
+
+def dissect_or_skip(link_type: int, frame: bytes, points: CodePoints) -> list[Layer]:
+    """As dissect(), but raises Skipped with the reason in place of finding nothing."""
+    peeler = wrappers.Peeler(points.tunnel_port)
+    packet, layers = peeler.peel(link_type, frame), peeler.layers
+    is_tunnelled = bool(layers) and layers[-1]["layer"] in ("ipv4", "ipv6")
+    receiver = layers[-1]["destination"] if is_tunnelled else None
+    try:
+        for layer in _bier(packet, receiver, points) if isinstance(packet, BierPacket) else _plain(packet, points):
             layers.append(layer)
     except Malformed as error:
         layers.append({"layer": "error", "message": str(error)})
@@ -41,150 +52,59 @@ def dissect(link_type: int, frame: bytes, points: CodePoints) -> list[Layer]:
 
 
 def is_supported(link_type: int) -> bool:
-    return link_type in (_ETHERNET, _LINUX_SLL, _LINUX_SLL2, *_RAW_IP)
+    return link_type in (wrappers.ETHERNET, wrappers.LINUX_SLL, wrappers.LINUX_SLL2, *wrappers.RAW_IP)
 
 
-def _link(link_type: int, frame: bytes, points: CodePoints) -> Iterator[Layer]:
-    outer: list[Layer] = []
-    if link_type == _ETHERNET:
-        outer.append({"layer": "ethernet", "source": frame[6:12].hex(":"), "destination": frame[:6].hex(":")})
-    type_at, start = {_ETHERNET: (12, 14), _LINUX_SLL: (14, 16), _LINUX_SLL2: (0, 20)}.get(link_type, (0, 0))
-    ethertype = _IP_TYPES[0] if link_type in _RAW_IP else int.from_bytes(frame[type_at : type_at + 2]) * bool(start)
-    while ethertype in _VLANS and len(outer) < _MOST_NESTED:
-        outer.append({"layer": "vlan", "id": int.from_bytes(frame[start : start + 2]) & 0xFFF})
-        ethertype, start = int.from_bytes(frame[start + 2 : start + 4]), start + 4
-
-    if ethertype == bier.ETHERTYPE_MPLS:
-        while len(frame) >= start + 8 and not frame[start + 2] & 1 and len(outer) < _MOST_NESTED:
-            outer.append(
-                {"layer": "mpls", "label": int.from_bytes(frame[start : start + 3]) >> 4, "ttl": frame[start + 3]}
-            )
-            start += 4
-        if len(frame) <= start + 4 or frame[start + 4] >> 4 != bier.MPLS_NIBBLE:
-            return
-    if ethertype in (bier.ETHERTYPE_MPLS, bier.ETHERTYPE_BIER):
-        yield from outer
-        yield from _bier(frame[start:], "mpls" if ethertype == bier.ETHERTYPE_MPLS else "ethernet", points)
-    elif ethertype in _IP_TYPES and (found := _ip(frame[start:])):
-        layer, payload = found
-        if points.port in (layer.get("source_port"), layer.get("destination_port")):
-            yield from (*outer, layer)
-            yield from _oam(payload, points)
+def _plain(packet: IpPacket, points: CodePoints) -> Iterator[Layer]:
+    """What belongs to BIER and travels beside it."""
+    port = packet.layer.get("destination_port")
+    if points.port in (packet.layer.get("source_port"), port):
+        yield from oam_layers(packet.payload, points.sbfd_type)
+    elif port and wrappers.looks_like_bier(packet.payload):
+        raise Skipped(f"that may be BIER on UDP port {port} (try --tunnel-port)")
+    elif points.plain_joins and (layers := igmp_packet.describe(packet.data, points.extension_type)):
+        yield from layers
+    else:
+        raise Skipped("IGMP or MLD (--joins shows them)" if _is_about_joins(packet) else "other IP")
 
 
-def _bier(packet: bytes, encapsulation: str, points: CodePoints) -> Iterator[Layer]:
+def _is_about_joins(packet: IpPacket) -> bool:
+    try:
+        return igmp_packet.decode_packet(packet.data) is not None
+    except Malformed:
+        return True
+
+
+def _bier(outer: BierPacket, receiver: str | None, points: CodePoints) -> Iterator[Layer]:
+    packet, known = outer.data, None
     for depth in range(_MOST_NESTED):
         header = bier.decode_header(packet)
         fields = header._asdict() | {
-            "proto_name": "BOB" if header.proto == points.bob_proto else _name(Proto, header.proto),
+            "proto_name": "BOB" if header.proto == points.bob_proto else name_in(Proto, header.proto),
+            "mark_s": int(bool(header.oam & bier.MARK_S)),
+            "mark_d": int(bool(header.oam & bier.MARK_D)),
             "bitstring": f"{header.bits:#x}",
             "bits": [position + 1 for position in positions(header.bits)],
         }
-        yield ({"layer": "bob"} if depth else {"layer": "bier", "encapsulation": encapsulation}) | fields
+        if points.interpret and not depth:
+            known = points.interpret(header, outer.encapsulation == "mpls", receiver)
+        if known and (bitstring := known[0]).bsl == header.bsl:
+            fields |= {"sub_domain": bitstring.sub_domain, "si": bitstring.si, "bfir": known[1]}
+            fields["bfr_ids"] = bitstring.having(header.bits).bfr_ids()
+        yield ({"layer": "bob"} if depth else {"layer": "bier", "encapsulation": outer.encapsulation}) | fields
         packet = packet[bier.header_size(header.bsl) :]
         if header.proto != points.bob_proto:
             break
-    if header.proto == Proto.OAM:
-        yield from _oam(packet, points)
-    elif header.proto in (Proto.IPV4, Proto.IPV6) and (found := _ip(packet)):
-        yield found[0]
-    elif header.proto in (Proto.IPV4, Proto.IPV6):
-        raise Malformed("the payload is not the IP packet that Proto says; is the BSL code right?")
-    else:
+    yield from _payload(header.proto, packet, points)
+
+
+def _payload(proto: int, packet: bytes, points: CodePoints) -> Iterator[Layer]:
+    if proto == Proto.OAM:
+        yield from oam_layers(packet, points.sbfd_type)
+    elif proto not in (Proto.IPV4, Proto.IPV6):
         yield {"layer": "payload", "length": len(packet)}
-
-
-def _ip(packet: bytes) -> tuple[Layer, bytes] | None:
-    """The IP and UDP fields, and what follows them."""
-    version = packet[0] >> 4 if packet else 0
-    if version == 4 and len(packet) >= 20:
-        addresses, protocol, start, end = packet[12:20], packet[9], 4 * (packet[0] & 0xF), int.from_bytes(packet[2:4])
-        is_first_fragment = not int.from_bytes(packet[6:8]) & 0x1FFF
-    elif version == 6 and len(packet) >= 40:
-        addresses, protocol, start, end = packet[8:40], packet[6], 40, 40 + int.from_bytes(packet[4:6])
-        is_first_fragment = True
+    elif inner := wrappers.read_ip(packet):
+        yield inner.layer
+        yield from igmp_packet.describe(packet, points.extension_type)
     else:
-        return None
-    source, destination = addresses[: len(addresses) // 2], addresses[len(addresses) // 2 :]
-    layer: Layer = {"layer": f"ipv{version}", "source": str(ip_address(source))}
-    layer |= {"destination": str(ip_address(destination)), "protocol": protocol, "length": end}
-    if protocol == _UDP and is_first_fragment and len(packet) >= start + 8:
-        layer["source_port"] = int.from_bytes(packet[start : start + 2])
-        layer["destination_port"] = int.from_bytes(packet[start + 2 : start + 4])
-    return layer, packet[start + 8 : end]
-
-
-def _oam(message: bytes, points: CodePoints) -> Iterator[Layer]:
-    revision, kind = echo.identify(message)
-    if kind == points.sbfd_type:
-        packet = bfd.decode_bfd(message)
-        flags = "".join(letter for letter, bit in _BFD_FLAGS.items() if packet.flags & bit)
-        yield {"layer": "sbfd"} | packet._asdict() | {"state": _name(bfd.BfdState, packet.state), "flags": flags}
-        return
-    fixed = echo.decode_fixed(message)
-    yield {
-        "layer": "echo",
-        "type": _name(echo.MessageType, kind),
-        "revision": f"{revision:02d}",
-        "reply_mode": fixed.reply_mode,
-        "return_code": fixed.return_code,
-        "meaning": echo.meaning(fixed.return_code),
-        "handle": fixed.handle,
-        "sequence": fixed.sequence,
-        "qtf": _name(TimestampFormat, fixed.qtf),
-        "rtf": _name(TimestampFormat, fixed.rtf),
-        "timestamp_sent": _time(fixed.qtf, fixed.sent),
-        "timestamp_received": _time(fixed.rtf, fixed.received),
-    }
-    for offset, each in echo.located_tlvs(message, revision):
-        yield {"layer": "tlv", "type": int.from_bytes(message[offset : offset + 2])} | _tlv(each)
-
-
-def _tlv(each: tlv.Tlv) -> Layer:
-    match each:
-        case tlv.Original() | tlv.Target() | tlv.Incoming():
-            return {"name": f"{type(each).__name__} SI-BitString"} | _bitstring(each.bitstring)
-        case tlv.Mapping():
-            fields: Layer = {"name": "Downstream Mapping", "mtu": each.mtu, "address": str(each.address)}
-            fields |= {"interface": str(each.interface), "i_flag": each.i_flag}
-            if each.egress:
-                fields["egress"] = _bitstring(each.egress)
-            if data := each.multipath:
-                entropies = data.entropies() if data.is_valid() else []
-                fields["multipath"] = {"m": data.m, "type": data.type, "base": data.base, "entropies": entropies}
-            return fields
-        case tlv.ResponderBfer():
-            return {"name": "Responder BFER", "bfr_id": each.bfr_id}
-        case tlv.ResponderBfr():
-            return {"name": "Responder BFR", "prefix": str(each.prefix)}
-        case tlv.IngressInterface():
-            return {
-                "name": "Ingress Interface",
-                "address_type": int(each.address_type),
-                "interface": str(each.interface),
-            }
-        case tlv.Erroneous():
-            return {"name": "Erroneous Echo Request", "pointer": each.pointer, "request": each.request.hex()}
-        case tlv.ReplyTo():
-            return {"name": "Reply-To", "address": str(each.address)}
-        case tlv.Unknown():
-            return {"name": "Padding" if each.type == tlv.PAD_TYPE else "unknown", "length": len(each.value)}
-
-
-def _bitstring(bitstring: BitString) -> Layer:
-    return {
-        "sub_domain": bitstring.sub_domain,
-        "si": bitstring.si,
-        "bsl": bitstring.bsl,
-        "bfr_ids": bitstring.bfr_ids(),
-    }
-
-
-def _name(kind: type[IntEnum], value: int) -> str:
-    return next((member.name.lower().replace("_", "-") for member in kind if member == value), str(value))
-
-
-def _time(form: int, stamp: int) -> str | None:
-    if not stamp or (unix_ns := decode_timestamp(form, stamp)) is None:
-        return f"{stamp:#x}" if stamp else None
-    return f"{datetime.fromtimestamp(unix_ns // 10**9, UTC):%Y-%m-%dT%H:%M:%S}.{unix_ns % 10**9:09d}Z"
+        raise Malformed("the payload is not the IP packet that Proto says; is the BSL code right?")

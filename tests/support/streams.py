@@ -35,11 +35,21 @@ class Stream(ExitStack):
 
     def send(self, number):
         for _ in range(number):
-            self._sender.sendto(self.sent.to_bytes(4) + bytes(self.sent % 1300), (self.group, PORT))
-            self.sent += 1
+            self._send_one()
             if self.sent % WINDOW == 0:
                 self._catch_up()
         self._catch_up()
+
+    def send_through_loss(self, number):
+        """Then it sends single datagrams until one has reached every receiver, so that none is still on its way."""
+        give_up, last = time.monotonic() + 15 * PATIENCE, self.sent + number
+        while self.sent < last or not self._collect():
+            assert time.monotonic() < give_up, f"the stream has stopped: {self.outcome()}"
+            self._send_one()
+            if self.sent >= last or self.sent % WINDOW == 0:
+                pause = time.monotonic() + (0.1 if self.sent >= last else 0.01)
+                while not self._collect() and time.monotonic() < pause:
+                    select.select(list(self._sockets.values()), [], [], 0.002)
 
     @contextmanager
     def running(self):
@@ -61,12 +71,18 @@ class Stream(ExitStack):
         """For each listener, how many datagrams are (missing, duplicated)."""
         return {name: (self.sent - len(got), got.total() - len(got)) for name, got in self.received.items()}
 
+    def _send_one(self):
+        self._sender.sendto(self.sent.to_bytes(4) + bytes(self.sent % 1300), (self.group, PORT))
+        self.sent += 1
+
+    def _collect(self):
+        """Returns whether the latest datagram has reached every receiver."""
+        for name, sock in self._sockets.items():
+            self.received[name].update(int.from_bytes(data[:4]) for data in drain(sock))
+        return all(self.sent - 1 in self.received[name] for name in self._awaited)
+
     def _catch_up(self):
         give_up = time.monotonic() + PATIENCE
-        while True:
-            for name, sock in self._sockets.items():
-                self.received[name].update(int.from_bytes(data[:4]) for data in drain(sock))
-            if all(self.sent - 1 in self.received[name] for name in self._awaited):
-                return
+        while not self._collect():
             assert time.monotonic() < give_up, f"the stream has stopped: {self.outcome()}"
             select.select(list(self._sockets.values()), [], [], 0.01)

@@ -32,7 +32,9 @@ def test_version():
     assert run(*BIERCTL, "--version").stdout == f"bierctl {__version__}\n"
 
 
-@pytest.mark.parametrize("command", ["", *COMMANDS, "lab", "lab up", "lab down", "lab exec", "lab fault", "lab heal"])
+@pytest.mark.parametrize(
+    "command", ["", *COMMANDS, "lab", "lab up", "lab down", "lab exec", "lab page", "lab fault", "lab heal"]
+)
 def test_help_has_an_example(command):
     assert f"bierctl {command}" in run(*BIERCTL, *command.split(), "--help").stdout.partition("Example")[2]
 
