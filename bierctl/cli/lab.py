@@ -82,6 +82,7 @@ def up(file: str | None, mode: str, mtu: int | None, no_routes: bool) -> int:
             "config": str(the_lab.config_of(name)),
             "prefix": str(domain.routers[name].prefix),
             "bfr_ids": list(domain.routers[name].bfr_ids.values()),
+            "ports": topology.core_ports(name),
             "neighbors": list(dict.fromkeys(far.node for _, far in topology.adjacencies(name))),
             "hosts": [f"{name}/{port}" for port in domain.routers[name].edge],
         }

@@ -222,6 +222,7 @@ class Lab(dict):
     def describe(self, document):
         self.config = Path(document["config"])
         self.routers = [router["name"] for router in document["routers"]]
+        self.core_ports = {router["name"]: router["ports"] for router in document["routers"]}
         for router in document["routers"]:
             self[router["name"]] = Node(router["namespace"], {"BIERCTL_CONFIG": router["config"]})
             for host in router["hosts"]:
