@@ -142,6 +142,9 @@ class Agent:
         for part in self.parts:
             yield from part.warnings()
 
+    def repair_ready(self) -> bool:
+        return self._plane.repair_ready
+
     def spawn(self, work: Coroutine[Any, Any, None]) -> None:
         self._tasks.add(task := asyncio.create_task(work))
         task.add_done_callback(self._tasks.discard)

@@ -174,6 +174,12 @@ class ControlPlane:
             return again_at and max(0.0, again_at - time.monotonic())
         return 0.0
 
+    @property
+    def repair_ready(self) -> bool:
+        """Whether what to do if a core port fails has been worked out. Any thread may ask."""
+        routing = self._setup.routing
+        return not routing.lacks_backups and not routing.birt.has_news and self._publisher.is_rehearsed
+
     def _check_ports(self, config: Config) -> None:
         current = self._setup.config.wishes() if self._started else dict.fromkeys(self.inherited)
         for name in config.core:

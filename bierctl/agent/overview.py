@@ -31,6 +31,8 @@ class Observed(Protocol):
 
     def warnings(self) -> Iterable[str]: ...
 
+    def repair_ready(self) -> bool: ...
+
     def learned_flows(self) -> Mapping[str, Flow]: ...
 
 
@@ -55,6 +57,7 @@ class Overview:
             "ports": reports.ports(view),
             "neighbors": len(view.forwarding.neighbors),
             "monitors": len(agent.monitors.watches),
+            "repair_ready": agent.repair_ready(),
             "on_default_route": await asyncio.to_thread(reports.on_default_route, view),
             "warnings": [*await asyncio.to_thread(list, reports.warnings(view)), *agent.warnings()],
         }

@@ -35,14 +35,14 @@ class Publisher:
         self._live: Edition | None = None
         self._announce: Callable[[Edition], None] | None = None
         self._repairs: dict[frozenset[int], Tables] = {}  # by the ports that are down
-        self._is_rehearsed = False
+        self.is_rehearsed = False
         threading.Thread(target=self._watch, name="repair", daemon=True).start()
 
     def publish(self, edition: Edition, announce: Callable[[Edition], None] | None) -> None:
         """`announce` is told of this edition, and of each repair to it, on either thread."""
         with self.lock:
             if self._live is None or (self._live.datapath, self._live.facts) != (edition.datapath, edition.facts):
-                self._repairs, self._is_rehearsed = {}, False
+                self._repairs, self.is_rehearsed = {}, False
             self._announce = announce
             self._carriers.read()
             # A link that left and came back under its old index is in no devmap any more.
@@ -60,12 +60,12 @@ class Publisher:
             self._carriers.read()
             if self._live and (edition := self._repaired(self._live)) is not self._live:
                 self._write(edition)
-                self._repairs, self._is_rehearsed = {}, False
+                self._repairs, self.is_rehearsed = {}, False
 
     def rehearse(self) -> bool:
         """One step of planning for the failure of each port in use. Returns whether more are needed."""
         live, repairs = self._live, self._repairs
-        if live is None or self._is_rehearsed:
+        if live is None or self.is_rehearsed:
             return False
         for ifindex in live.tables.forwarding.neighbors_on:
             if (down := live.facts.down | {ifindex}) not in repairs:
@@ -74,8 +74,8 @@ class Publisher:
         with self.lock:
             if self._live is live:
                 live.datapath.rehearse([tables.forwarding for tables in repairs.values()])
-                self._is_rehearsed = True
-            return not self._is_rehearsed
+                self.is_rehearsed = True
+            return not self.is_rehearsed
 
     def _repaired(self, edition: Edition) -> Edition:
         facts = edition.facts
