@@ -71,7 +71,6 @@ class Lab:
         """The arguments and the environment that run a command on a node, with this bierctl first on the path."""
         path = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", os.defpath)])
         environment = os.environ | {"BIERCTL_CONFIG": str(self.config_of(node)), "PATH": path}
-        environment.setdefault("BIERCTL_PROGRAM_CACHE", str(self.directory / "programs"))
         return namespaces.command(self.topology.namespaces[node], *argv), environment
 
     def bierctl(self, router: str, *arguments: str) -> str:
@@ -86,12 +85,10 @@ class Lab:
         import tomli_w  # these are slow to import, and `lab exec` needs none of them
 
         from bierctl.domain.dump import dump_domain
-        from bierctl.kernel.compiler import bcc_version
         from bierctl.lab import wiring
 
         topology, domain = plan(load_domain(file), self.name)
         topology.mode = mode
-        bcc_version()
         with runtime.exclusive(str(self.directory)):
             if self._plan.exists():
                 raise BierctlError("a lab is up already, or was interrupted; run `bierctl lab down` first")

@@ -1,10 +1,6 @@
-import os
-
 import pytest
 
 from tests.support.net import ROOT, eventually, lab
-
-os.environ.setdefault("BIERCTL_PROGRAM_CACHE", str(ROOT / ".pytest_cache/programs"))  # most agents need the same few
 
 
 @pytest.fixture(scope="session")
