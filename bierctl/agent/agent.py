@@ -30,10 +30,7 @@ from bierctl.agent.switchboard import Switchboard
 from bierctl.domain.model import Flow, Router
 from bierctl.errors import BierctlError
 from bierctl.kernel.datapath import Numbering
-from bierctl.kernel.flows import FlowTable
-from bierctl.kernel.listeners import ListenerTable
 from bierctl.kernel.maps import SharedMaps
-from bierctl.kernel.meters import Meters
 from bierctl.oam.monitor import paced_intervals
 from bierctl.wire.tlv import Address
 
@@ -54,7 +51,7 @@ class Agent:
         self._worker = ThreadPoolExecutor(1, "tables")
         self.shared = SharedMaps()
         self.numbering = Numbering(self.shared)
-        self.flows, self.listeners, self.meters = FlowTable(), ListenerTable(), Meters()
+        self.flows, self.listeners, self.meters = self.numbering.flows, self.numbering.listeners, self.numbering.meters
         self._changing = asyncio.Lock()
         self._tasks: set[asyncio.Task[None]] = set()
         self._complaints: dict[str, str] = {}

@@ -68,7 +68,7 @@ class ControlPlane:
         self._setup: _Setup
         self._datapath: Datapath | None = None
         self._hooked: Datapath | None = None  # whose programs the ports have
-        self._routed: tuple[Traffic, int] | None = None  # whose groups are routed to bier0, and its ifindex
+        self._routed: object = None  # the groups that are routed to bier0, and its ifindex
         self._started = False
         self.inherited = self._ports.core_modes()
 
@@ -255,9 +255,9 @@ class ControlPlane:
         self._publish(datapath, facts, tables, set())
 
         bier0 = self._links.named(host.HOST_PORT)
-        if bier0 and self._routed != (traffic, bier0.ifindex):  # last, as the kernel walks its whole table for it
+        if bier0 and self._routed != (traffic.groups, bier0.ifindex):  # last: the kernel walks all its routes for it
             host.route_groups(self._links, traffic.groups)
-            self._routed = (traffic, bier0.ifindex)
+            self._routed = (traffic.groups, bier0.ifindex)
 
     def _datapath_for(self, tables: Tables) -> Datapath:
         domain, router = tables.forwarding.domain, tables.forwarding.router
