@@ -69,7 +69,7 @@ def _router(domain: Domain, router: Router) -> dict[str, Any]:
             "relay": list(router.relays),
             "modes": dict(router.modes),
         }
-    ) | _unless(True, "oam", router.oam)
+    ) | ({"oam": router.oam} if router.states_oam or not router.oam else {})
 
 
 def _path(domain: Domain, stream: Flow | Monitor) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from bierctl.domain import fields, limits
 from bierctl.domain.fields import Invalid, Problems, Reader, Table, join, number, shown
 from bierctl.domain.joins_file import read_joins
 from bierctl.domain.lab import with_lab
-from bierctl.domain.model import Domain, Flow, Monitor, OamSettings, Router, SubDomain
+from bierctl.domain.model import Domain, OamSettings, Router, SubDomain
 from bierctl.domain.ospf import read_ospf
 from bierctl.domain.streams import read_streams, router_name
 from bierctl.domain.text import parse_tables, read_bytes
@@ -68,12 +68,8 @@ def parse_domain(data: bytes, origin: str = "domain file") -> Domain:
     if relayed:
         bare = replace(bare, routers=with_relays(top, bare, relayed))
     flows, monitors = read_streams(top, bare)
-    streams: list[Flow | Monitor] = [*flows.values(), *monitors.values()]
     domain = replace(
-        bare,
-        flows={name: flow for name, flow in flows.items() if bare.can_send(flow)},
-        monitors={name: monitor for name, monitor in monitors.items() if bare.can_send(monitor)},
-        waiting=tuple(stream for stream in streams if not bare.can_send(stream)),
+        bare.with_streams([*flows.values(), *monitors.values()]),
         oam=_read_oam(top.table("oam", _OAM_KEYS), router_name(bare)),
         metrics=top.table("agent", ("metrics",)).get("metrics", _listen_address, bare.metrics),
         joins=read_joins(top, bare),
@@ -161,6 +157,7 @@ def _read_routers(top: Table, sub_domains: dict[int, SubDomain]) -> tuple[dict[s
             label_bases,
             edge,
             oam=table.get("oam", fields.boolean, True),
+            states_oam="oam" in table,
             modes=table.get("modes", _modes, dict[str, str]()),
         )
         if "relay" in table:

@@ -1,7 +1,7 @@
 """What a domain file says, once it has been checked. Nothing here changes after loading."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
@@ -10,7 +10,7 @@ from bierctl.domain.ospf import OspfSettings
 from bierctl.errors import BierctlError
 from bierctl.wire import bfd, bier, echo
 from bierctl.wire.bier import BierHeader
-from bierctl.wire.bitstring import BfrId, BitString, into_sets, locate
+from bierctl.wire.bitstring import MAX_BFR_ID, MAX_SI, BfrId, BitString, into_sets, locate
 from bierctl.wire.tlv import Address
 
 # `to` as written, where routers are learned. `bfers` then has those of them that are known now, and may be empty.
@@ -45,6 +45,8 @@ class Router:
     relays: tuple[str, ...] = ()  # the routers that make its copies
     modes: dict[str, str] = field(default_factory=dict)  # by port, where the file chooses one
     labelled_sets: dict[int, int] = field(default_factory=dict)  # by sub-domain, where it advertises a label range
+    states_oam: bool = False  # whether `oam` is the file's word, and not just the default
+    learned_from: str = ""  # the routing protocol that has added to it
 
     def label_base(self, sub_domain: SubDomain) -> int:
         return self.label_bases.get(sub_domain.id, sub_domain.label_base)
@@ -133,6 +135,13 @@ class TunnelSettings:
         return self.mode != "off"
 
 
+class Conflict(NamedTuple):
+    """Why something that a router advertises is not used."""
+
+    kind: str
+    message: str
+
+
 @dataclass(frozen=True, eq=False)
 class Domain:
     sub_domains: dict[int, SubDomain]
@@ -149,6 +158,7 @@ class Domain:
     lab_ip_routers: tuple[str, ...] = ()  # names in `lab_links` that know no BIER
     lab_igp: str = "static"
     waiting: tuple[Flow | Monitor, ...] = ()  # for their BFIR to be learned; they are not in `flows` or `monitors`
+    conflicts: dict[Address, tuple[Conflict, ...]] = field(default_factory=dict)  # by the learned prefix
 
     @cached_property
     def bfers(self) -> dict[int, dict[BfrId, Router]]:
@@ -194,6 +204,26 @@ class Domain:
         """Whether its BFIR is known, with a BFR-id in its sub-domain."""
         bfir = self.by_folded_name.get(stream.bfir.casefold())
         return bfir is not None and stream.treatment.sub_domain in bfir.bfr_ids
+
+    def with_streams(self, streams: Collection[Flow | Monitor]) -> "Domain":
+        """`flows` and `monitors` keep their identity unless they change."""
+        ready = [stream for stream in streams if self.can_send(stream)]
+        flows = {stream.name: stream for stream in ready if isinstance(stream, Flow)}
+        monitors = {stream.name: stream for stream in ready if isinstance(stream, Monitor)}
+        return replace(
+            self,
+            flows=self.flows if flows == self.flows else flows,
+            monitors=self.monitors if monitors == self.monitors else monitors,
+            waiting=tuple(stream for stream in streams if not self.can_send(stream)),
+        )
+
+    def room_for_sets(self, router: Router, sub_domain: int) -> int:
+        """How many sets it could have before the router's labels run out, or into those of another sub-domain."""
+        ours = self.sub_domains[sub_domain]
+        first = router.label_base(ours)
+        others = (router.label_base(each) for each in self.sub_domains.values() if each.mpls == ours.mpls)
+        end = min((base for base in others if base > first), default=bier.MAX_LABEL + 1)
+        return min(end - first, MAX_SI + 1, (MAX_BFR_ID - 1) // ours.bsl + 1)
 
     def relays_of(self, router: Router) -> list[Router]:
         """Without those that are yet to be learned."""

@@ -2,18 +2,19 @@
 
 import zlib
 from collections import Counter
-from contextlib import suppress
 from dataclasses import replace
+from typing import TypeVar
 
 from bierctl.domain import fields, limits
 from bierctl.domain.fields import Invalid, Reader, Table, nearest, number, shown
 from bierctl.domain.model import Domain, Flow, Monitor, Router, Treatment, Wanted
-from bierctl.domain.targets import resolve_target, span_of
+from bierctl.domain.targets import resolve_target, span_of, with_known_bfers
 from bierctl.errors import BierctlError
 from bierctl.wire.bier import MAX_ENTROPY
 from bierctl.wire.bitstring import MAX_BFR_ID, BfrId
 from bierctl.wire.tlv import Address
 
+_Stream = TypeVar("_Stream", Flow, Monitor)
 _PATH_KEYS = ("from", "to", "sub-domain", "entropy", "ttl", "traffic-class", "dscp")
 _FLOW_KEYS = ("group", "source", *_PATH_KEYS, "measure", "ip-ttl")
 _MONITOR_KEYS = ("flow", *_PATH_KEYS, "interval-ms", "multiplier", "responders")
@@ -82,7 +83,9 @@ class _StreamReader:
         measure = table.get("measure", fields.boolean, False)
         decrements = table.get("ip-ttl", fields.choice({"keep": False, "decrement": True}), False)
         if group and path:
-            flow = self.flows[name] = Flow(name, group, source, *path[:3], measure, decrements, path[3])
+            flow = self.flows[name] = self._resolved(
+                table, Flow(name, group, source, *path[:3], measure, decrements, path[3])
+            )
             if (other := self._matches.setdefault((flow.bfir, group, source), name)) != name:
                 table.complain("group", f"flow {other!r} has the same source and group at {flow.bfir!r}")
 
@@ -106,7 +109,14 @@ class _StreamReader:
             flow=flow_name,
         )
         if path:
-            self.monitors[name] = replace(monitor, bfir=path[0], bfers=path[1], treatment=path[2], wanted=path[3])
+            monitor = replace(monitor, bfir=path[0], bfers=path[1], treatment=path[2], wanted=path[3])
+            self.monitors[name] = self._resolved(table, monitor)
+
+    def _resolved(self, table: Table, stream: _Stream) -> _Stream:
+        if stream.wanted:
+            counted, stream = len(stream.bfers), with_known_bfers(self._domain, stream)
+            self._count(table, len(stream.bfers) - counted)
+        return stream
 
     def _flow_name(self, value: object) -> str:
         written = fields.text(value)
@@ -134,9 +144,7 @@ class _StreamReader:
             table.complain("to", "is required, and lists at least one router")
         if self._domain.ospf:
             wanted = tuple(dict.fromkeys(table.each("to", _wanted)))
-            known = known_bfers(self._domain, sub_domain, wanted, bfir)
-            self._count(table, len(known))
-            return (sender, known, treatment, wanted) if sender and wanted else None
+            return (sender, (), treatment, wanted) if sender and wanted else None
 
         def targets(value: object) -> list[BfrId]:
             if isinstance(value, int):  # a BFR-id, even if some router has that number for its name
@@ -161,15 +169,6 @@ class _StreamReader:
         if self._memberships > limits.MAX_MEMBERSHIPS:
             table.complain("to", f"all flows and monitors together may list {limits.MAX_MEMBERSHIPS} receivers")
             table.problems.raise_if_any()
-
-
-def known_bfers(domain: Domain, sub_domain: int, wanted: Wanted, bfir: Router | None) -> tuple[BfrId, ...]:
-    found = {item for item in wanted if isinstance(item, int) and item in domain.bfers[sub_domain]}
-    for item in wanted:
-        if isinstance(item, str):
-            with suppress(BierctlError):
-                found.update(resolve_target(domain, sub_domain, item, bfir))
-    return tuple(sorted(found))
 
 
 def _wanted(value: object) -> BfrId | str:
