@@ -6,16 +6,19 @@ import time
 from bisect import bisect_left
 from collections import deque
 from collections.abc import Iterable
+from dataclasses import replace
 from datetime import UTC, datetime
 from typing import Any
 
 from bierctl.agent import runs
 from bierctl.agent.logs import LimitedLog
 from bierctl.agent.switchboard import Switchboard
+from bierctl.domain.bift import Forwarding
 from bierctl.domain.model import Domain, Monitor, Router
 from bierctl.errors import BierctlError
-from bierctl.oam.diagnosis import listed
-from bierctl.oam.monitor import Initiator, Session, State
+from bierctl.oam import mappings
+from bierctl.oam.diagnosis import Kind, listed
+from bierctl.oam.monitor import Initiator, Session, State, paced_intervals
 from bierctl.oam.probe import aim_at
 from bierctl.oam.trace import TraceOptions
 from bierctl.wire.bfd import BfdPacket
@@ -26,6 +29,7 @@ log = LimitedLog(logging.getLogger(__name__))
 _SECONDS_BETWEEN_TRACES = 2.0
 _TRACE = TraceOptions(timeout=0.5)
 _EVENTS_KEPT = 200
+_SHARE_FOR_FOLLOWING = 0.1  # of the time, while an IGP keeps changing the domain
 
 
 class Histogram:
@@ -49,9 +53,20 @@ class Watch:
         self.events: deque[dict[str, Any]] = deque(maxlen=_EVENTS_KEPT)
         self.last_down: dict[BfrId, dict[str, Any]] = {}  # the event, which gets its diagnosis later
         self.timer: asyncio.TimerHandle | None = None
+        self.forwarding: Forwarding | None = None
+
+    def name_bfers(self, domain: Domain, router: Router, monitor: Monitor) -> None:
+        """One that has left the domain keeps its name, and one that has never been in it goes by its BFR-id."""
+        known = domain.bfers[monitor.treatment.sub_domain]
+        self.bfers = self.bfers | {
+            bfr_id: known.get(bfr_id) or self.bfers.get(bfr_id) or Router(str(bfr_id), router.prefix)
+            for bfr_id in monitor.bfers
+        }
 
     def report(self) -> dict[str, Any]:
         initiator, monitor = self.initiator, self.initiator.monitor
+        entropy = monitor.treatment.entropy
+        tunnelled = mappings.tunnelled(self.forwarding, initiator.sets, entropy) if self.forwarding else set()
         return {
             "name": monitor.name,
             "flow": monitor.flow,
@@ -59,7 +74,8 @@ class Watch:
             "multiplier": monitor.multiplier,
             "responders": monitor.responders,
             "probes": initiator.probes,
-            "bfers": [self._describe(session) for session in initiator.sessions.values()],
+            "bfers": [self._describe(each) | {"tunnel": id_ in tunnelled} for id_, each in initiator.sessions.items()],
+            "left_out": initiator.left_out,
             "events": list(self.events),
         }
 
@@ -89,21 +105,55 @@ class Monitors:
         self.lateness = Histogram()
         self._undiagnosed: dict[Watch, set[BfrId]] = {}
         self._diagnosing: asyncio.Task[None] | None = None
+        self._following: asyncio.Task[None] | None = None
+        self._changing = asyncio.Lock()
+        self._domain: Domain | None = None
+        switchboard.on_tables = self._take_tables
 
     async def configure(self, domain: Domain, router: Router, intervals: dict[str, float]) -> None:
-        """Monitors that have not changed keep their sessions, timers and counters."""
-        for name, watch in list(self.watches.items()):
-            if name not in intervals or watch.initiator.monitor != domain.monitors[name]:
-                self._stop(self.watches.pop(name))
-            else:
-                watch.initiator.configure(domain, router, intervals[name])
-                watch.bfers = domain.bfers[watch.initiator.monitor.treatment.sub_domain]
-        for name in [name for name in intervals if name not in self.watches]:
-            self.watches[name] = await self._start(domain, router, domain.monitors[name], intervals[name])
+        """Monitors that have changed in nothing but their BFERs keep their sessions, timers and counters."""
+        async with self._changing:
+            await self._configure(domain, router, intervals)
+        self._take_tables()
 
     def stop(self) -> None:
+        self._domain = None
+        if self._following:
+            self._following.cancel()
         for watch in self.watches.values():
             self._stop(watch)
+
+    async def _configure(self, domain: Domain, router: Router, intervals: dict[str, float]) -> None:
+        self._domain, monitors = domain, {name: domain.monitors[name] for name in intervals if name in domain.monitors}
+        for name, watch in list(self.watches.items()):
+            if name not in monitors or replace(watch.initiator.monitor, bfers=()) != replace(monitors[name], bfers=()):
+                self._stop(self.watches.pop(name))
+            else:
+                watch.name_bfers(domain, router, monitors[name])
+                watch.initiator.configure(domain, router, intervals[name], monitors[name])
+        for name in [name for name in monitors if name not in self.watches]:
+            self.watches[name] = await self._start(domain, router, monitors[name], intervals[name])
+
+    def _take_tables(self) -> None:
+        forwarding = self._switchboard.forwarding
+        for watch in self.watches.values():
+            watch.forwarding = forwarding
+        if self._domain not in (None, forwarding.domain) and (self._following is None or self._following.done()):
+            self._following = asyncio.create_task(self._follow())
+
+    async def _follow(self) -> None:
+        """Routers that an IGP tells of come and go without a reload."""
+        while self._switchboard.forwarding.domain is not self._domain:
+            began = time.monotonic()
+            async with self._changing:
+                domain, router = self._switchboard.forwarding.domain, self._switchboard.forwarding.router
+                if domain is not self._domain:
+                    ours = [monitor for monitor in domain.monitors.values() if monitor.bfir == router.name]
+                    limit = domain.oam.rate_limit
+                    await self._configure(
+                        domain, router, await asyncio.to_thread(paced_intervals, ours, limit) if ours else {}
+                    )
+            await asyncio.sleep(min(1.0, (time.monotonic() - began) / _SHARE_FOR_FOLLOWING))
 
     async def _start(self, domain: Domain, router: Router, monitor: Monitor, interval: float) -> Watch:
         discriminator = self._switchboard.claim_token()
@@ -111,7 +161,9 @@ class Monitors:
             Initiator, domain, router, monitor, interval, discriminator, time.monotonic()
         )
         initiator.deadline = time.monotonic()
-        watch = Watch(initiator, domain.bfers[monitor.treatment.sub_domain])
+        watch = Watch(initiator, {})
+        watch.name_bfers(domain, router, monitor)
+        watch.forwarding = self._switchboard.forwarding
 
         def listen(reply: BfdPacket, source: Address, now: float) -> None:
             bfer = self._switchboard.forwarding.domain.owner(source)
@@ -165,9 +217,8 @@ class Monitors:
             watch = next(iter(self._undiagnosed))
             bfr_ids, monitor = sorted(self._undiagnosed.pop(watch)), watch.initiator.monitor
             events = {bfr_id: watch.last_down[bfr_id] for bfr_id in bfr_ids}
-            probing = aim_at(self._switchboard.forwarding, monitor.treatment, monitor.bfers, bfr_ids)
             try:
-                faults = (await runs.trace(self._switchboard, probing, _TRACE))["faults"]
+                faults = await self._faults_towards(monitor, bfr_ids)
             except BierctlError as error:
                 log.warn("diagnosis", str(error))
             else:
@@ -175,6 +226,20 @@ class Monitors:
                 for fault in faults:
                     log.warn(f"monitor {monitor.name} {fault['kind']}", fault["message"])
             await asyncio.sleep(_SECONDS_BETWEEN_TRACES)
+
+    async def _faults_towards(self, monitor: Monitor, bfr_ids: list[BfrId]) -> list[dict[str, Any]]:
+        forwarding = self._switchboard.forwarding
+        known = forwarding.domain.bfers.get(monitor.treatment.sub_domain, {})
+        faults: list[dict[str, Any]] = []
+        if gone := [bfr_id for bfr_id in bfr_ids if bfr_id not in known]:
+            message = f"Missing route: no router advertises BFR-id {listed(map(str, gone))} at present."
+            faults.append(
+                {"kind": Kind.MISSING_ROUTE.value, "router": monitor.bfir, "bfr_ids": gone, "message": message}
+            )
+        if len(gone) < len(bfr_ids):
+            probing = aim_at(forwarding, monitor.treatment, [*monitor.bfers, *bfr_ids], bfr_ids)
+            faults += (await runs.trace(self._switchboard, probing, _TRACE))["faults"]
+        return faults
 
 
 def _attach(faults: Iterable[dict[str, Any]], events: dict[BfrId, dict[str, Any]]) -> None:

@@ -3,6 +3,7 @@
 import asyncio
 import time
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Protocol
 
@@ -16,6 +17,7 @@ from bierctl.domain.model import Flow
 from bierctl.errors import BierctlError
 from bierctl.oam.ping import Ping, PingOptions
 from bierctl.oam.probe import Probing, aim
+from bierctl.oam.survey import Survey
 from bierctl.oam.trace import TraceOptions
 from bierctl.wire.bier import MAX_ENTROPY
 from bierctl.wire.echo import ReplyMode
@@ -23,6 +25,7 @@ from bierctl.wire.timestamps import TimestampFormat
 from bierctl.wire.tlv import Revision
 
 _LEAST_INTERVAL_FOR_USERS = 0.002  # as iputils has it
+_SECONDS_BETWEEN_FRAMES = 1.0
 _REVISIONS = fields.choice({f"{revision:02d}": revision for revision in Revision})
 _REPLY_MODES = fields.choice({mode.name.lower(): mode for mode in ReplyMode})
 _TIMESTAMPS = fields.choice({form.name.lower(): form for form in TimestampFormat})
@@ -32,6 +35,11 @@ class Prober(Protocol):
     switchboard: Switchboard
 
     def learned_flows(self) -> Mapping[str, Flow]: ...
+
+
+def _check_interval(interval: float, client: Client, verb: str) -> None:
+    if client.uid and interval < _LEAST_INTERVAL_FOR_USERS:
+        raise BierctlError(f"only root may {verb} faster than every {_LEAST_INTERVAL_FOR_USERS} s; raise -i")
 
 
 class ProbeCommands:
@@ -49,8 +57,7 @@ class ProbeCommands:
             argument(request, "ttl", number(1, 255), default.ttl),
             argument(request, "responders", number(1, 65535), None),
         )
-        if client.uid and options.interval < _LEAST_INTERVAL_FOR_USERS:
-            raise BierctlError(f"only root may ping faster than every {_LEAST_INTERVAL_FOR_USERS} s; raise -i")
+        _check_interval(options.interval, client, "ping")
         probing, switchboard = await self._probing(request), self._prober.switchboard
         with runs.claimed_handle(switchboard) as handle:
             ping = await asyncio.to_thread(Ping, probing, options, handle)
@@ -73,9 +80,32 @@ class ProbeCommands:
             argument(request, "timeout", seconds, default.timeout),
             bool(request.get("ecmp")),
             argument(request, "responders", number(1, 65535), None),
+            argument(request, "count", number(1, 10**9), None),
+            argument(request, "interval", seconds, None),
+            bool(request.get("watch")),
         )
+        if options.rounds or options.watch:
+            return await self._survey(request, options, client)
         probing = await self._probing(request)
         return await until_hung_up(runs.trace(self._prober.switchboard, probing, options), client) or {}
+
+    async def _survey(self, request: dict[str, Any], options: TraceOptions, client: Client) -> dict[str, Any]:
+        if options.interval is not None:
+            _check_interval(options.interval, client, "trace")
+        probing, switchboard = await self._probing(request), self._prober.switchboard
+        with runs.claimed_handle(switchboard) as handle:
+            survey, next_frame = Survey(probing, options, handle), 0.0
+
+            async def pass_on() -> None:
+                nonlocal next_frame
+                if options.watch and survey.ready and (began := time.monotonic()) >= next_frame:
+                    client.tell(frame=survey.report())
+                    next_frame = began + max(_SECONDS_BETWEEN_FRAMES, 20 * (time.monotonic() - began))
+                    with suppress(BierctlError):  # its targets or its flow may be gone for the moment
+                        survey.aim(await self._probing(request))
+
+            await until_hung_up(runs.drive(switchboard, survey, handle, pass_on), client)
+        return await asyncio.to_thread(survey.report)
 
     async def _probing(self, request: dict[str, Any]) -> Probing:
         probing = await asyncio.to_thread(

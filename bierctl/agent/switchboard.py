@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import secrets
 import struct
 import time
@@ -18,11 +19,12 @@ from bierctl.kernel import layout
 from bierctl.kernel.bpf import u32
 from bierctl.kernel.maps import SharedMaps
 from bierctl.kernel.ring import Ring
+from bierctl.oam.counting import RequestCounter
 from bierctl.oam.extensions import Extension
 from bierctl.oam.packets import NO_REPLY_ASKED, REFUSAL_REASONS, Datagram, InBand, Punted, Refusal
 from bierctl.oam.reflector import Reflector
 from bierctl.oam.responder import Responder
-from bierctl.wire import bfd, echo
+from bierctl.wire import bfd, counts, echo
 from bierctl.wire.bfd import BfdPacket
 from bierctl.wire.bier import decode_header
 from bierctl.wire.echo import Echo, MessageType, ReturnCode
@@ -37,13 +39,14 @@ _PUNT = struct.Struct("IH??")
 assert _PUNT.size == layout.Punt.packet.offset
 _BATCH = 64
 _SECONDS_PER_TURN = 0.002  # for echo requests, before timers and S-BFD get theirs
+_SECONDS_BETWEEN_READINGS = 0.05  # of the kernel's counters, which cost more the more CPUs there are
 _UNSOLICITED = Refusal("oam_unsolicited")
 _decode_header = lru_cache(maxsize=256)(decode_header)
 
 
 class Switchboard:
     def __init__(self, shared: SharedMaps, forwarding: Forwarding, sockets: OamSockets) -> None:
-        self._tokens = shared.tokens
+        self._shared, self._tokens = shared, shared.tokens
         self._urgent, self._requests = Ring(shared.urgent), Ring(shared.requests)
         self._slots: set[int] = set()
         self.echo_listeners: dict[int, EchoListener] = {}  # by Sender's Handle
@@ -52,7 +55,9 @@ class Switchboard:
         self.replies = Counter({int(code): 0 for code in ReturnCode if code})
         self.one_way: Counter[str] = Counter()  # requests of reply mode 1, by BFIR
         self.reflected = 0
-        self._extensions: dict[int, Extension] = {}
+        self._extensions: dict[int, Extension] = {counts.REQUEST_TYPE: RequestCounter(self._refused_by_kernel)}
+        self._reading = (-math.inf, 0)  # when, and what
+        self.on_tables: Callable[[], None] = lambda: None  # after each change of `forwarding`
         self._reflector = Reflector(forwarding)
         self.use_tables(forwarding)
         self.sockets = sockets
@@ -65,6 +70,7 @@ class Switchboard:
         self._responder = Responder(forwarding, self._extensions)
         self._reflector.forwarding = self.forwarding = forwarding
         self._sbfd_type = forwarding.domain.oam.sbfd_message_type
+        self.on_tables()
 
     def extend(self, tlv_type: int, extension: Extension) -> None:
         """From now on, echo requests with an optional TLV of this type are shown to `extension`."""
@@ -102,6 +108,13 @@ class Switchboard:
             return False
         return True
 
+    def send_tunnelled(self, packet: Datagram) -> None:
+        """Its payload is a BIER packet under the far end's label. Our tables are not asked."""
+        try:
+            self.sockets.udp.sendto(packet.payload, (str(packet.to), self.forwarding.domain.tunnels.port))
+        except OSError as error:
+            self._refuse(Refusal("oam_send_failed", f"to {packet.to}: {error.strerror}"))
+
     def send_all(self, packets: Iterable[InBand | Datagram]) -> None:
         for packet in packets:
             self.send(packet)
@@ -115,6 +128,13 @@ class Switchboard:
 
     def announce_stop(self) -> None:
         self.send_all(self._reflector.shut_down())
+
+    def _refused_by_kernel(self, exact: bool) -> int:
+        now = time.monotonic()
+        if exact or now > self._reading[0] + _SECONDS_BETWEEN_READINGS:
+            drops = self._shared.read_counters().drops
+            self._reading = (now, drops[layout.Drop.OAM_RATE_LIMIT] + drops[layout.Drop.RING_FULL])
+        return self._reading[1]
 
     def _read_urgent(self) -> int:
         records = self._urgent.read(_BATCH)

@@ -1,7 +1,5 @@
 """monitor."""
 
-import shutil
-import sys
 import time
 from collections.abc import Iterator
 from contextlib import suppress
@@ -11,10 +9,10 @@ import click
 
 from bierctl.cli import options
 from bierctl.cli.client import ask
-from bierctl.cli.text import counted, duration, milliseconds, percent, table
+from bierctl.cli.text import counted, duration, milliseconds, percent, ranges, table
+from bierctl.cli.watch import redraw, refuse_json
 
 _SECONDS_BETWEEN_FRAMES = 1.0
-_HOME_AND_CLEAR = "\x1b[H\x1b[J"
 
 
 @click.command()
@@ -29,17 +27,14 @@ def monitor(name: str | None, watch: bool) -> int:
       bierctl monitor
       bierctl monitor tv1 --watch
     """
-    if watch and options.wants_json():
-        raise click.UsageError("--json prints one document, so it does not go with --watch")
+    if watch:
+        refuse_json()
     result = ask("monitor", name=name)
     if not watch:
         return options.report(result, _as_text)
     with suppress(KeyboardInterrupt):
         while True:
-            lines = [f"{time.strftime('%H:%M:%S')}  Ctrl-C ends this", *_as_text(result)]
-            if sys.stdout.isatty():
-                lines = [_HOME_AND_CLEAR + lines[0], *lines[1 : shutil.get_terminal_size().lines - 2]]
-            print("\n".join(lines), flush=True)
+            redraw(_as_text(result))
             time.sleep(_SECONDS_BETWEEN_FRAMES)
             result = ask("monitor", name=name)
     return 0 if result["ok"] else 1
@@ -59,11 +54,19 @@ def _as_text(result: dict[str, Any]) -> Iterator[str]:
         notes = list(dict.fromkeys(bfer["diagnosis"]["message"] for bfer in bfers if bfer["diagnosis"]))
         rows = (
             [
-                *(bfer["name"], bfer["bfr_id"], bfer["state"], bfer["since"], duration(bfer["for_seconds"])),
+                *(
+                    bfer["name"] + " (tunnel)" * bfer.get("tunnel", False),
+                    bfer["bfr_id"],
+                    bfer["state"],
+                    bfer["since"],
+                    duration(bfer["for_seconds"]),
+                ),
                 *(milliseconds(bfer["rtt_ms"]), percent(bfer["loss"])),
                 bfer["diagnosis"] and f"[{notes.index(bfer['diagnosis']['message']) + 1}]",
             ]
             for bfer in bfers
         )
         yield from table(["BFER", ">ID", "STATE", "SINCE", ">FOR", ">RTT ms", ">LOSS", "LAST DIAGNOSIS"], rows)
+        if left_out := each.get("left_out"):
+            yield f"Not asked, as they are marked oam = false: BFR-ids {ranges(left_out)}."
         yield from (f"[{number}] {note}" for number, note in enumerate(notes, 1))

@@ -78,7 +78,8 @@ def _summary(result: dict[str, Any]) -> Iterator[str]:
     yield f"{expected} expected, {received} received, {extras}{loss} loss, time {result['time_ms']}ms"
     rows = (
         [
-            *(each[key] for key in ("name", "bfr_id", "sent", "received")),
+            each["name"] + " (tunnel)" * each.get("tunnel", False),
+            *(each[key] for key in ("bfr_id", "sent", "received")),
             percent(1 - each["received"] / each["sent"]) if each["sent"] else None,
             each["duplicates"],
             *map(milliseconds, each["rtt_ms"].values()),
@@ -90,3 +91,5 @@ def _summary(result: dict[str, Any]) -> Iterator[str]:
         yield "Nothing was lost, but it ended before each BFER had answered as often as -c asks."
     elif not result["ok"]:
         yield "`bierctl trace` can find where the missing ones are lost."
+    elif received < sent:
+        yield "`bierctl trace -c 1000` can find where some are lost."

@@ -4,16 +4,19 @@ The tree is read from the root down. A copy that should not exist is blamed wher
 what becomes of it further on is ignored, so that one fault is reported once.
 """
 
-from collections.abc import Generator, Iterable, Iterator, Sequence
+from collections.abc import Collection, Generator, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum
+from ipaddress import ip_address
+from typing import TypeAlias
 
 from bierctl.domain.model import Domain
 from bierctl.oam.tree import Hop, Tree, union
-from bierctl.wire.bitstring import BfrId
+from bierctl.wire.bitstring import BfrId, into_sets
 from bierctl.wire.echo import ReturnCode
 
 _MOST_NAMED = 8
+_Link: TypeAlias = tuple[object, ...]
 
 
 class Kind(StrEnum):
@@ -39,6 +42,7 @@ class Fault:
     bfr_ids: tuple[BfrId, ...]
     sentence: str  # a template, in which {router}, {next_hop}, {others} and {bfers} stand for names
     others: tuple[str, ...] = ()  # further routers that the evidence points at
+    details: tuple[tuple[str, object], ...] = ()  # further keys of the report
 
     def report(self, domain: Domain, sub_domain: int) -> dict[str, object]:
         names = [domain.bfers[sub_domain][bfr_id].name for bfr_id in self.bfr_ids]
@@ -51,6 +55,7 @@ class Fault:
             "next_hop": self.next_hop,
             "bfr_ids": list(self.bfr_ids),
             "message": message,
+            **dict(self.details),
         }
 
     def on_one_member(self) -> "Fault":
@@ -73,12 +78,23 @@ _LOST_IN_SILENCE = (
     "Black hole: the packet passes {router}, which does not say where to, and nothing comes from {bfers}; "
     "either it is lost beyond {router}, or it arrives and is not answered."
 )
+_LOST_IN_STRETCH = (
+    "Black hole: {router} forwards to {others}, which answers no OAM, and nothing answers beyond it; the fault is on "
+    "the stretch from {router} through {others} to the next router that should answer, which cuts off {bfers}."
+)
+_MUTE_STRANGER = (
+    "No reply: {router} forwards BIER but does not answer, and nothing comes from {bfers}, which may be that very "
+    "router; if so, add this address to its `addresses`."
+)
 _TTL_TOO_LOW = "TTL too low: the flow's ttl runs out at {router}, short of {bfers}; raise it in the domain file."
 _ECMP_MEMBER = (
     "Broken ECMP member: of the equal-cost next hops of {router}, {next_hop} is dead while another works; either "
     "{router} or its link to {next_hop} drops the copy, or {next_hop} is not running, so some entropies miss {bfers}."
 )
-_MUTE = "No reply: {router} forwards BIER but does not answer; its agent is stopped, refuses us, or has no way back."
+_MUTE = (
+    "No reply: {router} forwards BIER but does not answer; its agent is stopped, refuses us, or has no way back, "
+    "or it is another vendor's router and lacks `oam = false`."
+)
 _WRONG_LABEL = (
     "Wrong label: the packet from {router} reaches {next_hop} under the label of no set or another set; either "
     "{router} sends the wrong one or {next_hop} has another label base, which cuts off {bfers}."
@@ -116,37 +132,60 @@ def listed(names: Iterable[str]) -> str:
     return " and ".join([", ".join(shown[:-1]), shown[-1]]) if len(shown) > 1 else "".join(shown)
 
 
-def _merged(faults: Iterable[Fault]) -> list[Fault]:
+def merged(faults: Iterable[Fault]) -> list[Fault]:
     """One fault for each place, however many sets or paths ran into it."""
     faults = list(faults)
     dead_routers = {fault.router: fault for fault in faults if fault.sentence is _DEAD_ROUTER}
-    places: dict[tuple[Kind, str, str | None], Fault] = {}
+    places: dict[tuple[object, ...], Fault] = {}
     for fault in faults:
         if (dead := dead_routers.get(fault.router)) and fault.kind == Kind.BLACK_HOLE and fault.next_hop in dead.others:
             fault = replace(dead, bfr_ids=fault.bfr_ids)
-        first = places.setdefault(place := (fault.kind, fault.router, fault.next_hop), fault)
+        stretch = fault.others if fault.sentence is _LOST_IN_STRETCH else ()
+        first = places.setdefault(place := (fault.kind, fault.router, fault.next_hop, stretch), fault)
         places[place] = replace(first, bfr_ids=tuple(sorted({*first.bfr_ids, *fault.bfr_ids})))
     return list(places.values())
 
 
-def diagnose(trees: Sequence[Tree], ttl: int) -> list[Fault]:
+def diagnose(
+    trees: Sequence[Tree], ttl: int, passed: Collection[Hop] = (), unheeded: Collection[BfrId] = ()
+) -> list[Fault]:
     """The trees are those of one trace: what works in one set clears a link that seems dead in another.
 
-    `ttl` is the one that the traced traffic starts with.
+    `ttl` is the one that the traced traffic starts with. `passed` are silent hops that are known to forward
+    for others. `unheeded` are targets whose silence means nothing.
     """
-    hops = [hop for tree in trees for hop in tree.root.subtree()]
-    working = {_link_to(hop) for hop in hops if hop.promise and hop.answered}
-    return _merged(fault for tree in trees for fault in _Reader(tree, working).faults(ttl))
+    hops = [hop for tree in trees for hop in tree.root.subtree() if hop.promise]
+    working = {_link_to(hop) for hop in hops if hop.answered}
+    crossed = {_link_to(hop) for hop in hops if hop in passed or not (hop.answered or is_dead_end(hop))}
+    readers = (_Reader(tree, working, crossed - working, unheeded) for tree in trees)
+    return merged(fault for reader in readers for fault in reader.faults(ttl))
 
 
-def _link_to(hop: Hop) -> tuple[object, ...]:
+def is_dead_end(hop: Hop) -> bool:
+    return not any(below.answered for below in hop.subtree())
+
+
+def _link_to(hop: Hop) -> _Link:
     return hop.parent and hop.parent.router, hop.router, hop.promise and hop.promise.interface
 
 
+def _is_address(name: str | None) -> bool:
+    """A next hop that the domain does not know goes by its address."""
+    try:
+        return bool(ip_address(name or ""))
+    except ValueError:
+        return False
+
+
 class _Reader:
-    def __init__(self, tree: Tree, working_links: set[tuple[object, ...]]) -> None:
-        self._tree, self._working_links = tree, working_links
+    """`crossed` are the links to routers that forward and do not answer."""
+
+    def __init__(self, tree: Tree, working: set[_Link], crossed: set[_Link], unheeded: Collection[BfrId]) -> None:
+        self._tree, self._working_links, self._crossed_links = tree, working, crossed
+        bitstring = tree.scope.bitstring
+        sets = into_sets(bitstring.sub_domain, bitstring.bsl, unheeded)
         self._missing = tree.scope.targets & ~tree.reached & ~tree.alive
+        self._missing &= ~union(each.bits for each in sets if each.si == bitstring.si)
         self._doubled = tree.duplicated  # and not yet explained
 
     def faults(self, ttl: int) -> Iterator[Fault]:
@@ -201,13 +240,16 @@ class _Reader:
 
     def _silences(self, hop: Hop, missing: int) -> Iterator[Fault]:
         """Missing BFERs whose trail ends at this hop, or on the links from it."""
-        if not missing or not any(below.answered for below in hop.subtree()):
+        if not missing or self._is_unreached(hop):
             return
-        dead = [c for c in hop.children if c.bits & missing and not any(below.answered for below in c.subtree())]
+        dead = [child for child in hop.children if child.bits & missing and self._is_unreached(child)]
         links = []
         for child in (child for child in dead if child.promise):
             if _link_to(child) in self._working_links:
                 yield from self._fault(Kind.WRONG_MASK, hop, child, missing & child.bits, _SET_LOST)
+            elif child.foreign:
+                beyond = (child.router or "",)
+                yield from self._fault(Kind.BLACK_HOLE, hop, None, missing & child.bits, _LOST_IN_STRETCH, beyond)
             else:
                 links.append(child)
         if len(links) > 1 and len(links) == len(hop.children):
@@ -221,8 +263,14 @@ class _Reader:
             unseen |= missing & ~union(below.bits for below in hop.subtree() if below.answered)
         mute = 0 if hop.answered else unseen & hop.own_bit
         yield from self._fault(Kind.NO_REPLY, hop, None, mute, _MUTE)
+        if not hop.answered and unseen.bit_count() == 1 and _is_address(hop.router):
+            mute = unseen
+            yield from self._fault(Kind.NO_REPLY, hop, None, mute, _MUTE_STRANGER)
         yield from self._fault(Kind.BLACK_HOLE, hop, None, unseen & ~mute, _LOST_IN_SILENCE)
         self._missing &= ~unseen
+
+    def _is_unreached(self, hop: Hop) -> bool:
+        return is_dead_end(hop) and _link_to(hop) not in self._crossed_links
 
     def _fault(
         self, kind: Kind, at: Hop, to: Hop | None, bits: int, sentence: str, others: tuple[str, ...] = ()

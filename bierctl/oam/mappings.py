@@ -1,9 +1,20 @@
 """Downstream Mappings: what this router's control plane says it does with a packet."""
 
+from collections.abc import Iterable
+
 from bierctl.domain import ecmp
-from bierctl.domain.bift import Forwarding, Interface, Neighbor
-from bierctl.wire.bitstring import BitString
+from bierctl.domain.bift import TUNNEL_OVERHEAD, Forwarding, Interface, Neighbor
+from bierctl.wire.bitstring import BfrId, BitString
 from bierctl.wire.tlv import Address, IngressInterface, Mapping, Multipath, address_type
+
+
+def narrowest(forwarding: Forwarding) -> int:
+    """The largest BIER packet that reaches every neighbour, and still fits if a later hop puts it into a tunnel."""
+    if not forwarding.domain.tunnels.enabled:
+        return forwarding.mtu
+    ports = min((interface.mtu for interface in forwarding.interfaces.values()), default=forwarding.mtu)
+    outer = TUNNEL_OVERHEAD[forwarding.router.prefix.version]
+    return min([ports - outer, *(neighbor.mtu for neighbor in forwarding.neighbors.values())])
 
 
 def replication(forwarding: Forwarding, bitstring: BitString, entropy: int, targeted: int) -> list[Mapping]:
@@ -12,6 +23,19 @@ def replication(forwarding: Forwarding, bitstring: BitString, entropy: int, targ
         forwarding.copies(bitstring, entropy), key=lambda copy: (not copy[1] & targeted, copy[1] & -copy[1])
     )
     return [_mapping(neighbor, bitstring.having(bits)) for neighbor, bits in copies]
+
+
+def tunnelled(forwarding: Forwarding, bitstrings: Iterable[BitString], entropy: int) -> set[BfrId]:
+    """The BFERs whose copy leaves this router through a tunnel."""
+    if not forwarding.domain.tunnels.enabled:
+        return set()
+    return {
+        bfr_id
+        for bitstring in bitstrings
+        for neighbor, bits in forwarding.copies(bitstring, entropy)
+        if neighbor.hop.tunnel
+        for bfr_id in bitstring.having(bits).bfr_ids()
+    }
 
 
 def equal_cost(forwarding: Forwarding, bitstring: BitString, bit: int, offered: Multipath) -> list[Mapping]:

@@ -51,6 +51,7 @@ class Session:
     polled: tuple[float, int] | None = None  # when, and `asked` at that time
     min_interval: float = 0.0
     rtt: float | None = None
+    heard_at: float = -math.inf
 
 
 class Transition(NamedTuple):
@@ -71,7 +72,7 @@ def paced_intervals(monitors: Iterable[Monitor], rate_limit: int) -> dict[str, f
     return {
         monitor.name: monitor.interval_ms
         / 1000
-        * (max(1.0, max(map(load.__getitem__, monitor.bfers)) / 1000 / rate_limit) if rate_limit else 1.0)
+        * (max(1.0, max(map(load.__getitem__, monitor.bfers), default=0) / 1000 / rate_limit) if rate_limit else 1.0)
         for monitor in monitors
     }
 
@@ -83,30 +84,47 @@ class Initiator:
         self, domain: Domain, router: Router, monitor: Monitor, interval: float, discriminator: int, now: float
     ) -> None:
         self.monitor, self.discriminator = monitor, discriminator
-        self.sessions = {bfr_id: Session(bfr_id, since=now) for bfr_id in monitor.bfers}
-        self._sets: list[BitString] = []
+        self.sessions: dict[BfrId, Session] = {}
+        self.left_out: list[BfrId] = []  # marked `oam = false`
+        self.sets: list[BitString] = []
         self.transitions: list[Transition] = []
         self.deadline = now
         self.probes = 0
-        self._rotation = list(self.sessions.values())
-        self._turn = min(monitor.responders or len(self._rotation), len(self._rotation))
         self._cursor = 0
         self._asked: list[Session] = []
         self._final_owed = False
         self._polled_at: dict[int, float] = {}  # by SI
         self._random = random.Random(discriminator)
+        self._basis: object = None
         self.configure(domain, router, interval)
 
-    def configure(self, domain: Domain, router: Router, interval: float) -> None:
-        """Takes on what a reload may change around an unchanged monitor: BSL, labels, code points, pacing."""
-        sub_domain = domain.sub_domains[self.monitor.treatment.sub_domain]
+    def configure(self, domain: Domain, router: Router, interval: float, monitor: Monitor | None = None) -> None:
+        """Takes on what a reload or an IGP may change around a monitor: BSL, labels, code points, pacing, BFERs.
+
+        `monitor` may differ from the present one in its BFERs. Those that stay keep their sessions.
+        """
+        self.monitor = monitor = monitor or self.monitor
+        sub_domain, known = domain.sub_domains[monitor.treatment.sub_domain], domain.bfers[monitor.treatment.sub_domain]
         self.interval, self._oam, self._ethertype = interval, domain.oam, sub_domain.ethertype
-        self._longest_flight = max(1.0, interval * self.monitor.multiplier)
-        if not self._sets or self._sets[0].bsl != sub_domain.bsl:
-            self._sets = sub_domain.split(self.monitor.bfers)
-            for session in self._rotation:
-                session.si, session.bit = locate(session.bfr_id, sub_domain.bsl)
-        self._headers = {each.si: domain.header(router, each, self.monitor.treatment, Proto.OAM) for each in self._sets}
+        self._longest_flight = max(1.0, interval * monitor.multiplier)
+        carried = [bfr_id for bfr_id in monitor.bfers if bfr_id in known]
+        self.left_out = [bfr_id for bfr_id in carried if not known[bfr_id].oam]
+        if (basis := (sub_domain.bsl, monitor.bfers, carried, self.left_out)) != self._basis:
+            self._basis, self.sets = basis, sub_domain.split(carried)
+            self._keep_sessions(sub_domain.bsl)
+        self._headers = {each.si: domain.header(router, each, monitor.treatment, Proto.OAM) for each in self.sets}
+
+    def _keep_sessions(self, bsl: int) -> None:
+        """Another thread may be reading the old ones, so they are replaced and not changed."""
+        old, left_out = self.sessions, set(self.left_out)
+        watched = (bfr_id for bfr_id in self.monitor.bfers if bfr_id not in left_out)
+        self.sessions = {bfr_id: old.get(bfr_id) or Session(bfr_id, since=self.deadline) for bfr_id in watched}
+        self._rotation = list(self.sessions.values())
+        for session in self._rotation:
+            session.si, session.bit = locate(session.bfr_id, bsl)
+        self._turn = min(self.monitor.responders or len(self._rotation), len(self._rotation))
+        self._cursor %= len(self._rotation) or 1
+        self._asked = [session for session in self._asked if session.bfr_id in self.sessions]
 
     def probe(self, now: float) -> list[InBand]:
         suspects = self._judge(now)
@@ -126,9 +144,10 @@ class Initiator:
             if session.unanswered:
                 self._asked.append(session)
         self.deadline = now + self.interval * (1 - _JITTER * self._random.random())
-        self.probes += bool(by_set)
 
-        packets = [self._packet(si, sessions, now) for si, sessions in by_set.items()]
+        # A BFR-id that no router has at present goes down unasked, if its whole set is gone.
+        packets = [self._packet(si, sessions, now) for si, sessions in by_set.items() if si in self._headers]
+        self.probes += bool(packets)
         self._final_owed &= not packets
         return packets
 
@@ -147,7 +166,7 @@ class Initiator:
             rtt = session.rtt = now - session.asked_at
         session.in_flight -= session.in_flight > 0
         session.answered += session.answered < session.asked
-        session.unanswered = 0
+        session.unanswered, session.heard_at = 0, now
         session.min_interval = reply.required_min_rx / 1e6
         self._final_owed |= bool(reply.flags & bfd.POLL)
         if reply.state == BfdState.ADMIN_DOWN:
@@ -166,7 +185,9 @@ class Initiator:
                     suspects.append(session)
                     continue
                 self._enter(session, State.DOWN, now)
-            session.unanswered = 0  # silence after AdminDown is no loss of reachability either
+            elif session.state == State.ADMIN_DOWN and now >= session.heard_at + self._oam.admin_down_grace:
+                self._enter(session, State.DOWN, now)  # it was not a restart
+            session.unanswered = 0
         return suspects
 
     def _enter(self, session: Session, state: State, now: float) -> None:

@@ -6,7 +6,7 @@ of the share and so goes there. A neighbour that gets none of a range is tried w
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from ipaddress import IPv4Address
 from typing import NamedTuple, TypeAlias
 
@@ -36,6 +36,7 @@ class Path:
     ok: bool = False
     rtt: float | None = None
     untested: str = ""  # why
+    tunnels: tuple[int, ...] = ()  # the places in `route` that are reached through one
 
     @property
     def routers(self) -> list[str]:
@@ -57,11 +58,12 @@ class Discovery:
         self._paths: dict[Route, Path] = {}
         self._entered: set[Route] = set()
         self._untaken: set[Route] = set()
+        self._tunnels: set[Route] = set()
         self._base = 0
         self._size = len(probing.request(0, 0, 0, bitstring, self._query(_Branch((), [0])).tlvs).packet)
 
     def check(self) -> None:
-        sub_domain, mtu = self._probing.sub_domain, self._probing.forwarding.mtu
+        sub_domain, mtu = self._probing.sub_domain, mappings.narrowest(self._probing.forwarding)
         if not sub_domain.mpls:
             raise BierctlError("multipath entropy data is defined only for MPLS; try single paths with --entropy N")
         if self._size > mtu:
@@ -84,12 +86,17 @@ class Discovery:
         complete = [path for path in self._paths.values() if path.ok]
         yield from together([self._verify(path) for path in complete])
         paths = [*self._paths.values(), *(Path(route, None, untested="no entropy takes it") for route in self._untaken)]
+        for path in paths:
+            steps = range(1, len(path.route))
+            path.tunnels = tuple(step for step in steps if path.route[: step + 1] in self._tunnels)
         return sorted(paths, key=lambda path: path.route)
 
     def _shares(self, route: Route, answers: list[tlv.Mapping]) -> Iterator[_Branch]:
         for mapping in answers:
             name = self._probing.forwarding.domain.name_of(mapping.address)
             onward = (*route, (name, str(mapping.interface)))
+            if mapping.tunnel:
+                self._tunnels.add(onward)
             offered = mapping.multipath.entropies() if mapping.multipath else []
             entropies = [entropy for entropy in offered if self._base <= entropy < self._base + _RANGE]
             if (route[-1][0], name) == self._avoid:
@@ -114,11 +121,13 @@ class Discovery:
             return []
         path = Path(route, entropies[0])
         query = self._query(branch)
-        yield [query]
+        router = self._probing.forwarding.domain.routers.get(route[-1][0])
+        if answers_oam := router is None or router.oam:
+            yield [query]
         if not self._answer(query, route):
             query, ping = self._query(branch), self._ping(path)
             samples = {e: self._query(_Branch((*route, _ANYONE), [e])) for e in entropies[:_SAMPLES]}
-            yield [query, ping, *samples.values()]
+            yield [query] * answers_oam + [ping, *samples.values()]
             onward = self._sampled_shares(route, samples)
             if not self._answer(query, route) and (self._arrival(ping) or onward.keys() - {_ANYONE}):
                 return [_Branch((*route, step), share) for step, share in onward.items()]
@@ -135,7 +144,7 @@ class Discovery:
         answers = [mapping for mapping in heard.mappings if mapping.multipath]
         if not answers:  # it does not do multipath, so only the entropy that the probe had is known to go on
             leading = [m for m in heard.mappings if m.egress and m.egress.bits & self._bit]
-            answers = [tlv.Mapping(m.mtu, m.address, m.interface, None, self._offer(entropies[:1])) for m in leading]
+            answers = [replace(m, egress=None, multipath=self._offer(entropies[:1])) for m in leading]
             entropies = entropies[:1]
         if not answers:
             self._paths.setdefault(route, path)

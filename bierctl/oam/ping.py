@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 from bierctl.domain.model import Router
 from bierctl.errors import BierctlError
+from bierctl.oam import mappings
 from bierctl.oam.packets import Clock, InBand
 from bierctl.oam.probe import SEQUENCES, Probing
 from bierctl.wire import tlv
@@ -171,12 +172,17 @@ class Ping:
         }
 
     def report(self) -> dict[str, Any]:
+        probing = self._probing
+        tunnelled = mappings.tunnelled(
+            probing.forwarding, [s.bitstring for s in probing.scopes], probing.treatment.entropy
+        )
         targets = [
             {
                 "bfr_id": bfr_id,
                 "name": target.name,
                 "sent": target.asked if self._rotating else self._sent,
                 "received": target.rtt.count,
+                "tunnel": bfr_id in tunnelled,
                 "duplicates": target.duplicates,
                 "late": target.late,
                 "reordered": target.reordered,
@@ -269,9 +275,12 @@ class Ping:
             len(self._request(0, 0, scope.bitstring, 0 if self._rotating else scope.targets).packet)
             for scope in self._probing.scopes
         )
-        mtu = max((interface.mtu for interface in self._probing.forwarding.interfaces.values()), default=size)
+        forwarding, way = self._probing.forwarding, "core port"
+        mtu = max((interface.mtu for interface in forwarding.interfaces.values()), default=size)
+        if any(hop.tunnel for hop in forwarding.neighbors):
+            mtu, way = max(neighbor.mtu for neighbor in forwarding.neighbors.values()), "link or tunnel"
         if size > mtu:
             most = self._options.size - (size - mtu)
             remedy = f"use -s {most} or less" if most > 0 else "raise the MTU, or omit -s, --responders or --flow"
-            raise BierctlError(f"the request has {size} bytes, and no core port carries more than {mtu}; {remedy}")
+            raise BierctlError(f"the request has {size} bytes, and no {way} carries more than {mtu}; {remedy}")
         return size

@@ -1,4 +1,4 @@
-"""The S-BFD reflector (RFC 7880 section 7.2). Every router with a BFR-id has one, under one shared discriminator."""
+"""The S-BFD reflector (RFC 7880 section 7.2). Every BFER and relay has one, under one shared discriminator."""
 
 from bierctl.domain.bift import Forwarding
 from bierctl.oam.packets import Datagram, Punted, Refusal
@@ -19,12 +19,16 @@ class Reflector:
     def reflect(self, punted: Punted) -> Datagram | Refusal:
         header, domain = punted.header, self.forwarding.domain
         ours = self.forwarding.labels.get((punted.mpls, header.bift_id))
-        if ours is None or not header.bits & ours.bits:
+        if ours is not None and (prefix := bfd.initiator_of(punted.message)):
+            # Failing over is part of forwarding, so every router of the domain may ask, whatever allow-from says.
+            bfir = domain.owner(prefix) if domain.tunnels.enabled else None
+            if bfir is None:
+                return Refusal("oam_unknown_bfir", f"S-BFD for a relay from {prefix}, to which there is no tunnel")
+        elif ours is None or not header.bits & ours.bits:
             return Refusal("sbfd_rejected")  # it only expired here
-        bfir = domain.bfers[ours.sub_domain].get(header.bfir_id)
-        if bfir is None:
+        elif (bfir := domain.bfers[ours.sub_domain].get(header.bfir_id)) is None:
             return Refusal("oam_unknown_bfir", f"S-BFD from BFIR-id {header.bfir_id}, which no router has")
-        if not domain.oam.allows(bfir):
+        elif not domain.oam.allows(bfir):
             return Refusal("oam_not_allowed", f"S-BFD from {bfir.name}, which is not in allow-from")
         try:
             probe = bfd.decode_bfd(punted.message)

@@ -156,9 +156,10 @@ class Responder:
         if code in echo.REACHED:
             tlvs += encode_tlv(tlv.ResponderBfer(forwarding.router.bfr_ids[incoming.sub_domain]), fixed.revision)
         tlvs += self._identity(punted.ifindex, fixed.revision)
-        room = forwarding.mtu - overhead - echo.fixed_size(fixed.revision) - len(tlvs)
+        mtu = mappings.narrowest(forwarding) if isinstance(to, InBand) else forwarding.mtu
+        room = mtu - overhead - echo.fixed_size(fixed.revision) - len(tlvs)
         if room < 0:
-            return Refusal("oam_send_failed", f"a reply at BSL {header.bsl} does not fit an MTU of {forwarding.mtu}")
+            return Refusal("oam_send_failed", f"a reply at BSL {header.bsl} does not fit an MTU of {mtu}")
         extended = code not in _UNSOUND and any(each.type in self._extensions for _, each in request.optional)
         if extended:
             asked = Asked(b"", fixed.handle, bfir[0], incoming, punted, forwarding, room)

@@ -1,20 +1,22 @@
 """BIER trace: walks each set's tree, optionally every equal-cost path, and reports what it found."""
 
-from collections.abc import Iterator
-from itertools import pairwise
+from collections.abc import Callable, Iterator, Mapping
+from itertools import islice, pairwise
 from typing import Any, NamedTuple
 
 from bierctl.errors import BierctlError
-from bierctl.oam.diagnosis import Fault, Kind, diagnose
+from bierctl.oam import mappings
+from bierctl.oam.diagnosis import Fault, Kind, diagnose, is_dead_end, listed
 from bierctl.oam.multipath import Discovery, Path
-from bierctl.oam.probe import Probing, Scope
-from bierctl.oam.script import Script, ScriptRun, together
-from bierctl.oam.tree import Hop, Tree, Walk
+from bierctl.oam.probe import Probing, Scope, answering
+from bierctl.oam.script import Heard, Probe, Script, ScriptRun, together
+from bierctl.oam.tree import Hop, Tree, Walk, union
 from bierctl.wire.bitstring import BfrId, BitString, positions
 from bierctl.wire.echo import REACHED, ReplyMode, meaning
 
 _MOST_ECMP_TARGETS = 64
 _MOST_FOLLOW_UPS = 16
+_MOST_WITNESSES = 4  # sets that are searched for BFERs behind a silent router, and such BFERs in each
 
 
 class TraceOptions(NamedTuple):
@@ -23,42 +25,96 @@ class TraceOptions(NamedTuple):
     timeout: float = 1.0
     ecmp: bool = False
     responders: int | None = None
-    count: int | None = None  # rounds of probes to every hop, once the tree is known
+    rounds: int | None = None  # of probes to every hop, once the tree is known
     interval: float | None = None
-    watch: bool = False  # as `count`, but without an end unless that gives one
+    watch: bool = False  # as `rounds`, but without an end unless that gives one
+
+
+class Findings(NamedTuple):
+    trees: list[Tree]
+    faults: list[Fault]
+    paths: dict[BfrId, list[Path]]
 
 
 def start_trace(probing: Probing, options: TraceOptions, handle: int) -> ScriptRun[dict[str, Any]]:
-    if probing.reply_mode == ReplyMode.NONE:
-        raise BierctlError("a trace needs replies; use --reply-mode udp or bier")
-    if options.first_ttl > options.max_ttl:
-        raise BierctlError(f"-f {options.first_ttl} is beyond -m {options.max_ttl}; lower -f or raise -m")
-    trace = _Trace(probing, options)
-    if options.ecmp:
-        if len(probing.bfers()) > _MOST_ECMP_TARGETS:
-            raise BierctlError(f"--ecmp takes at most {_MOST_ECMP_TARGETS} BFERs; name the ones to explore")
-        trace.discovery(min(probing.bfers())).check()
-    return ScriptRun(probing, trace.run(), options.timeout, handle)
+    """A trace without `rounds` and `watch`, which survey.py adds."""
+    return ScriptRun(probing, Tracer(probing, options).run(), options.timeout, handle)
 
 
-class _Trace:
+class Tracer:
     def __init__(self, probing: Probing, options: TraceOptions) -> None:
         self._probing, self._options = probing, options
         self._domain = probing.forwarding.domain
+        self._foreign = {bfr_id: bfer.name for bfr_id, bfer in probing.bfers().items() if not bfer.oam}
+        if probing.reply_mode == ReplyMode.NONE:
+            raise BierctlError("a trace needs replies; use --reply-mode udp or bier")
+        if options.first_ttl > options.max_ttl:
+            raise BierctlError(f"-f {options.first_ttl} is beyond -m {options.max_ttl}; lower -f or raise -m")
+        if options.ecmp and probing.scopes:
+            if len(probing.bfers()) > _MOST_ECMP_TARGETS:
+                raise BierctlError(f"--ecmp takes at most {_MOST_ECMP_TARGETS} BFERs; name the ones to explore")
+            self.discovery(min(probing.bfers())).check()
 
     def run(self) -> Script[dict[str, Any]]:
+        findings = yield from self.explore()
+        report = self.report(findings)
+        if missed := sorted(set().union(*(tree.missed for tree in findings.trees))):
+            report["notes"].append(
+                f"Missed a reply from {listed(missed)}; `bierctl trace -c 1000` shows whether a link loses packets."
+            )
+        return report | {"missed_replies": missed}
+
+    def explore(self) -> Script[Findings]:
         probing = self._probing
         trees = yield from together([self._walk(scope, probing.treatment.entropy) for scope in probing.scopes])
         along_broken: list[Tree] = []
         paths: dict[BfrId, list[Path]] = {}
         if self._options.ecmp:
-            others = [bfr_id for bfr_id, bfer in probing.bfers().items() if bfer is not probing.forwarding.router]
+            others = [
+                id_ for id_, bfer in probing.bfers().items() if bfer is not probing.forwarding.router and bfer.oam
+            ]
             found = yield from together([self.discovery(bfr_id).run() for bfr_id in others])
             paths = dict(zip(others, found, strict=True))
             along_broken = yield from self._walk_broken(paths)
-        faults = diagnose([*trees, *along_broken], probing.treatment.ttl)
+        hops = (hop for tree in trees for hop in tree.root.subtree())
+        ends = list(islice((hop for hop in hops if hop.promise and is_dead_end(hop)), _MOST_FOLLOW_UPS))
+        verdicts = yield from together([self._forwards_for_others(hop) for hop in ends])
+        passed = [hop for hop, forwards in zip(ends, verdicts, strict=True) if forwards]
+        faults = diagnose([*trees, *along_broken], probing.treatment.ttl, passed, self._foreign)
         faults = yield from together([self._classify(fault, paths, i) for i, fault in enumerate(faults)])
-        return self._report(trees, faults, paths)
+        return Findings(trees, faults, paths)
+
+    def _forwards_for_others(self, hop: Hop) -> Script[bool]:
+        """Whether a hop that stays silent has live BFERs behind it that this trace is not for."""
+        probing, near, entropy = self._probing, hop.parent or hop, self._probing.treatment.entropy
+        others = self._domain.bfers[probing.sub_domain.id].keys() - probing.bfers().keys()
+        others -= {probing.forwarding.router.bfr_ids[probing.sub_domain.id]}
+        sets = probing.sub_domain.split(answering(self._domain, probing.sub_domain.id, others))[:_MOST_WITNESSES]
+        promises = [m for each in sets for m in mappings.replication(probing.forwarding, each, entropy, -1)]
+        for up in reversed([near, *near.ancestors()][:-1]):  # follows them from router to router, as far as `near`
+            if not up.answered:
+                continue
+            theirs = [m.egress for m in promises if m.egress and (not up.promise or m.address == up.promise.address)]
+            probes = [Probe(each, up.ttl, entropy, (), _from(up.router)) for each in theirs]
+            if probes:
+                yield probes
+            promises = [m for p in probes for heard in p.heard if heard.router == up.router for m in heard.mappings]
+
+        pings, knocks = [], []
+        for promise in promises:
+            same_link = hop.promise and (promise.address, promise.interface) == (
+                hop.promise.address,
+                hop.promise.interface,
+            )
+            if same_link and promise.egress:
+                few = promise.egress.having(
+                    union(1 << at for at in islice(positions(promise.egress.bits), _MOST_WITNESSES))
+                )
+                pings.append(Probe(few, 255, entropy))
+                knocks.append(Probe(few, hop.ttl, entropy))
+        if pings:
+            yield pings + knocks
+        return any(heard.code in REACHED for p in pings for heard in p.heard) and not any(p.heard for p in knocks)
 
     def discovery(self, bfr_id: BfrId, avoid: tuple[str, str] | None = None) -> Discovery:
         return Discovery(self._probing, *self._scope_of(bfr_id), self._options.max_ttl, avoid)
@@ -97,11 +153,12 @@ class _Trace:
         works = any(path.ok and near == fault.router for path in found for near, _ in pairwise(path.routers))
         return fault.on_one_member() if works else fault
 
-    def _report(self, trees: list[Tree], faults: list[Fault], paths: dict[BfrId, list[Path]]) -> dict[str, Any]:
-        probing = self._probing
+    def report(self, findings: Findings, more: Mapping[Hop, dict[str, Any]] | None = None) -> dict[str, Any]:
+        """`more` has further keys for hops."""
+        probing, (trees, faults, paths), more = self._probing, findings, more or {}
         hops = [(tree, hop) for tree in trees for hop in tree.root.subtree()]
         numbers = {hop: number for number, (_, hop) in enumerate(hops)}
-        described = [self._describe(tree.scope.bitstring, hop, numbers) for tree, hop in hops]
+        described = [self._describe(tree.scope.bitstring, hop, numbers) | more.get(hop, {}) for tree, hop in hops]
         reached = [bfr_id for tree in trees for bfr_id in tree.scope.bitstring.having(tree.reached).bfr_ids()]
         report = {
             "router": probing.forwarding.router.name,
@@ -112,18 +169,24 @@ class _Trace:
             "targets": [target for tree in trees for target in self._targets(tree)],
             "reached": reached,
             "faults": [fault.report(self._domain, probing.sub_domain.id) for fault in faults],
+            "notes": [],
         }
-        listed = [(bfr_id, path) for bfr_id, found in paths.items() for path in found]
+        if unheard := [name for bfr_id, name in self._foreign.items() if bfr_id not in reached]:
+            report["notes"] = [f"No answer is to be expected from {listed(unheard)}: the domain file says oam = false."]
+        every = [(bfr_id, path) for bfr_id, found in paths.items() for path in found]
         if self._options.ecmp:
             report["paths"] = [
                 {"bfr_id": bfr_id, "routers": p.routers, "entropy": p.entropy, "ok": p.ok, "rtt_ms": _ms(p.rtt)}
-                for bfr_id, p in listed
+                | _tunnels(p)
+                for bfr_id, p in every
                 if p.entropy is not None
             ]
             report["untested_paths"] = [
-                {"bfr_id": i, "routers": p.routers, "reason": p.untested} for i, p in listed if p.entropy is None
+                {"bfr_id": i, "routers": p.routers, "reason": p.untested} | _tunnels(p)
+                for i, p in every
+                if p.entropy is None
             ]
-        all_paths_work = all(path.ok or path.entropy is None for _, path in listed)
+        all_paths_work = all(path.ok or path.entropy is None for _, path in every)
         return report | {"ok": not faults and len(reached) == len(probing.bfers()) and all_paths_work}
 
     def _describe(self, bitstring: BitString, hop: Hop, numbers: dict[Hop, int]) -> dict[str, Any]:
@@ -134,10 +197,11 @@ class _Trace:
             "si": bitstring.si,
             "router": hop.router,
             "return_code": hop.code,
-            "meaning": "no reply" if hop.code is None else meaning(hop.code),
+            "meaning": meaning(hop.code) if hop.code is not None else "no OAM" if hop.foreign else "no reply",
             "rtt_ms": _ms(hop.rtt),
             "path_mtu": hop.mtu,
-            "tunnel": bool(hop.promise and hop.promise.tunnel),
+            "tunnel": hop.tunnel,
+            "oam": not hop.foreign,
             "bfr_ids": bitstring.having(hop.bits).bfr_ids(),
             "downstream": [
                 {"router": self._domain.name_of(m.address), "bfr_ids": m.egress.bfr_ids(), "mtu": m.mtu}
@@ -160,6 +224,14 @@ class _Trace:
                 "rtt_ms": hop and _ms(hop.rtt),
                 "path_mtu": hop and hop.mtu,
             }
+
+
+def _from(router: str | None) -> Callable[[Heard], bool]:
+    return lambda heard: heard.router == router
+
+
+def _tunnels(path: Path) -> dict[str, list[int]]:
+    return {"tunnels": list(path.tunnels)} if path.tunnels else {}
 
 
 def _ms(seconds: float | None) -> float | None:

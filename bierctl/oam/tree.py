@@ -8,6 +8,7 @@ reads the differences. The header's BitString and entropy never change; only the
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from itertools import takewhile
 
 from bierctl.oam import mappings
 from bierctl.oam.probe import Probing, Scope
@@ -16,6 +17,7 @@ from bierctl.wire import tlv
 from bierctl.wire.echo import REACHED, ReturnCode
 
 _MOST_HOPS = 20000  # for one set: a fault that multiplies copies must not multiply our work for ever
+_MOST_FOREIGN_IN_A_ROW = 4  # that a walk waits out for BFERs that do not answer a ping
 _USUAL_MTU = 1500  # for a probe that goes further than any MTU is known
 _FORWARDS = (ReturnCode.ONE_OF_BFERS, ReturnCode.FORWARDED)
 
@@ -39,6 +41,12 @@ class Hop:
     unrouted: int = 0
     looped: int = 0
     children: "list[Hop]" = field(default_factory=list)
+    foreign: bool = False  # marked `oam = false`
+
+    @property
+    def tunnel(self) -> bool:
+        """Whether its parent sends it through one."""
+        return bool(self.promise and self.promise.tunnel)
 
     @property
     def answered(self) -> bool:
@@ -75,6 +83,7 @@ class Tree:
     alive: int = 0  # the targets that answered a ping
     duplicated: int = 0  # those that answered it twice
     reached: int = 0  # those that the walk itself arrived at
+    missed: set[str] = field(default_factory=set)  # the routers that left a request unanswered
 
 
 class Walk:
@@ -103,7 +112,10 @@ class Walk:
             for hop in level:
                 (hop.parent or hop).children.append(hop)
             yield from self._visit(ttl, parents, level)
-        return self._tree
+        tree = self._tree
+        unheard = tree.reached & ~tree.alive & ~tree.root.own_bit
+        tree.missed.update(hop.router for hop in tree.root.subtree() if hop.router and hop.own_bit & unheard)
+        return tree
 
     @property
     def _remaining(self) -> int:
@@ -120,7 +132,7 @@ class Walk:
             tree.alive |= heard.own_bit & wanted if heard.code in REACHED else 0
             return tree.alive == wanted
 
-        probe = self._probe(255, wanted, min(self._probing.forwarding.mtu, _USUAL_MTU), enough)
+        probe = self._probe(255, wanted, min(mappings.narrowest(self._probing.forwarding), _USUAL_MTU), enough)
         yield [probe]
         replies = Counter(heard.own_bit for heard in probe.heard if heard.code in REACHED)
         tree.duplicated = union(bit for bit, count in replies.items() if count > 1) & wanted
@@ -132,23 +144,36 @@ class Walk:
         for mapping in parent.mappings:
             if mapping.egress and mapping.egress.bits & onward:
                 name, bits = self._probing.forwarding.domain.name_of(mapping.address), mapping.egress.bits
-                own_bit = self._routers[name].bit_in(self._bitstring) if name in self._routers else 0
-                yield Hop(ttl, parent, name, bits, min(parent.mtu, mapping.mtu), mapping, bits, own_bit=own_bit)
+                hop = Hop(ttl, parent, name, bits, min(parent.mtu, mapping.mtu), mapping, bits)
+                if router := self._routers.get(name):
+                    hop.own_bit, hop.foreign = router.bit_in(self._bitstring), not router.oam
+                yield hop
         # Where nobody says what happens to some bits, carry on blindly: for dead ones, past one silent router.
-        blind = onward & ~parent.mapped
+        blind = onward & ~parent.mapped & ~(parent.own_bit if parent.foreign else 0)
         if parent.parent and not parent.answered:  # those seen at a sibling went astray, and did not come this way
             blind &= ~union(hop.bits for hop in parent.parent.children if hop.answered) | self._tree.duplicated
-        if not parent.answered and not (parent.parent or parent).answered:
+        if not self._may_hide_more(parent):
             blind &= self._tree.alive
         if blind:
             yield Hop(ttl, parent, None, blind, parent.mtu)
 
+    def _may_hide_more(self, hop: Hop) -> bool:
+        """Whether the silence up to this hop is short enough to be that of routers that forward all the same."""
+        silent = list(takewhile(lambda up: not up.answered, (hop, *hop.ancestors())))
+        if len(silent) > 1 and silent[-1].foreign:
+            return len(silent) <= min(sum(not router.oam for router in self._routers.values()), _MOST_FOREIGN_IN_A_ROW)
+        return len(silent) <= 1
+
     def _visit(self, ttl: int, parents: list[Hop], level: list[Hop]) -> Script[None]:
         """Fills in the hops of one TTL, and adds to `level` those that nobody announced."""
-        yield from self._ask(self._chain(ttl, level), parents, level)
+        asked = [hop for hop in level if not hop.foreign or hop.own_bit & self._tree.alive]
+        if asked:
+            yield from self._ask(self._chain(ttl, asked), parents, level)
+        silent = [hop for hop in asked if hop.promise and not hop.answered]
+        self._tree.missed.update(hop.router for hop in silent if hop.router)
         # Once more without DDMAPs, for a lost reply and for the DDMAPs that code 10 comes without.
         # All promised bits are targeted, as the router may have been handed just the others.
-        again = [h for h in level if h.code == ReturnCode.MAPPING_MISMATCH or (h.promise and not h.answered)]
+        again = [hop for hop in level if hop.code == ReturnCode.MAPPING_MISMATCH] + silent
         if again:
             probe = self._probe_for(ttl, again, union(hop.bits for hop in again) & ~self._behind_us)
             yield from self._ask([probe], parents, level)

@@ -4,19 +4,23 @@
  8  Vers 3 | Diag 5 | State 2 | P F C A D M | Detect Mult 8 | Length 8
 12  My Discriminator, Your Discriminator
 20  Desired Min TX, Required Min RX, Required Min Echo RX, in microseconds
+32  only in a probe to a relay: a TLV of our type 64482, with the initiator's BFR-prefix
 """
 
 import struct
 from enum import IntEnum
+from ipaddress import ip_address
 from typing import NamedTuple
 
 from bierctl.wire.echo import OAM_VERSION
 from bierctl.wire.errors import Malformed
+from bierctl.wire.tlv import TLV_HEADER, Address
 
 DEFAULT_MESSAGE_TYPE = 59
 DEFAULT_DISCRIMINATOR = 0x42494552
 POLL, FINAL, INDEPENDENT, AUTHENTICATED, DEMAND, MULTIPOINT = 0x20, 0x10, 0x08, 0x04, 0x02, 0x01
 DIAG_ADMIN_DOWN = 7
+INITIATOR_TYPE = 64482
 
 _VERSION = 1
 _LENGTH = 24
@@ -48,6 +52,20 @@ class BfdPacket(NamedTuple):
         return _MESSAGE.pack(
             first, _MESSAGE.size, versioned, state << 6 | flags, multiplier, _LENGTH, mine, yours, tx, rx, echo
         )
+
+
+def with_initiator(message: bytes, prefix: Address) -> bytes:
+    """An encoded packet that names its sender, who may have no BFIR-id to be known by."""
+    rest = message[8:] + TLV_HEADER.pack(INITIATOR_TYPE, len(prefix.packed)) + prefix.packed
+    return message[:4] + (8 + len(rest)).to_bytes(4) + rest
+
+
+def initiator_of(message: bytes) -> Address | None:
+    if len(message) <= _MESSAGE.size:
+        return None
+    rest = message[_MESSAGE.size : int.from_bytes(message[4:8])]
+    named = len(rest) - TLV_HEADER.size in (4, 16) and TLV_HEADER.unpack_from(rest) == (INITIATOR_TYPE, len(rest) - 4)
+    return ip_address(rest[TLV_HEADER.size :]) if named else None
 
 
 def decode_bfd(message: bytes) -> BfdPacket:

@@ -49,6 +49,7 @@ class ReturnCode(IntEnum):
     NO_ROUTE = 8
     SET_MISMATCH = 9
     MAPPING_MISMATCH = 10
+    LIMIT_REACHED = 252  # ours, from the range for private use
 
 
 REACHED = (ReturnCode.ONLY_BFER, ReturnCode.ONE_OF_BFERS)
@@ -63,6 +64,7 @@ _MEANINGS = {
     8: "no route",
     9: "label or set mismatch",
     10: "DDMAP mismatch",
+    252: "limit reached",
 }
 
 
