@@ -25,6 +25,7 @@ from bierctl.agent.loss import Loss
 from bierctl.agent.monitors import Monitors
 from bierctl.agent.overview import Overview
 from bierctl.agent.parts import Core, Part
+from bierctl.agent.relays import Relays
 from bierctl.agent.sockets import OamSockets
 from bierctl.agent.switchboard import Switchboard
 from bierctl.domain.model import Flow, Router
@@ -37,7 +38,7 @@ from bierctl.wire.tlv import Address
 log = logging.getLogger(__name__)
 limited = LimitedLog(log)
 _T = TypeVar("_T")
-_PARTS: tuple[Callable[[Core], Part], ...] = (Loss,)
+_PARTS: tuple[Callable[[Core], Part], ...] = (Loss, Relays)
 
 
 class Agent:
