@@ -1,9 +1,9 @@
 """Reads lossy links out of the ledgers of a tree.
 
 A link is at fault for the loss that first shows at its far end: that hop must have lost more than
-every hop above it, by more than chance explains. Requests and replies are judged apart. A hop that
-gives no count is judged by its missing replies and by the hops below it, and one that does not
-answer at all by those alone.
+every hop above it, or than one beside it, by more than chance explains. Requests and replies are
+judged apart. A hop that gives no count is judged by its missing replies and by the hops below it,
+and one that does not answer at all by those alone.
 """
 
 from collections.abc import Collection, Iterator, Mapping
@@ -22,6 +22,7 @@ _FEWEST_LOST = 5
 _LEAST_RATE = 0.0005
 _DOUBT = 2e-4  # the chance that is allowed for blaming a hop: 13 lost there against none above
 _DOUBT_BELOW_A_FAULT = 1e-6
+_WORTH_A_LOOK = 0.01
 _RATE_TO_FIND = 0.01
 _FEWEST_GAPS = 3  # for an inference; a router that restarts leaves one
 _FEWEST_FOR_ONE_SENTENCE = 3
@@ -96,6 +97,7 @@ class _Judge:
         self._hops = list(tree.root.subtree())[1:]
         self._ledgers = {hop: ledgers[hop] for hop in self._hops if hop in ledgers and not ledgers[hop].moved}
         self._evidence: dict[Hop, _Evidence] = {}
+        self._best: dict[tuple[Hop, _Loss], Sample | None] = {}
         self._blamed: dict[_Loss, dict[Hop, None]] = {loss: {} for loss in _Loss}
 
     def run(self) -> None:
@@ -164,16 +166,40 @@ class _Judge:
         sample, above = self._evidence[hop].samples[loss], list(hop.ancestors())
         related = _Loss if loss == _Loss.EITHER else (loss, _Loss.EITHER)
         explained = any(up in self._blamed[each] for each in related for up in above)
-        # Among many siblings, or against the luckiest of them, one will stand out by chance.
-        rivals = len(above[0].children) ** (1 if above[0] in self._ledgers else 2)
-        doubt = (_DOUBT_BELOW_A_FAULT if explained else _DOUBT) / (1 if loss == _Loss.REQUESTS else rivals)
-        bars = [self._evidence[up].samples[loss] for up in above[:-1] if loss in self._evidence[up].firm]
+        doubt = self._doubt(hop, loss)
         enough = sample.lost >= _FEWEST_LOST and sample.rate >= _LEAST_RATE
-        if enough and all(odds.of_losing_more(sample, bar) < doubt for bar in bars):
+        if enough and doubt < (_DOUBT_BELOW_A_FAULT if explained else _DOUBT):
             self._blamed[loss][hop] = None
-        elif not explained:
+        elif explained:
+            self._verdict.undecided |= doubt < _WORTH_A_LOOK
+        else:
             self._verdict.strays.setdefault(hop.router or "", sample)
-            self._verdict.undecided |= odds.of_losing_no_more(sample, _RATE_TO_FIND) > 0.005
+            self._verdict.undecided |= odds.of_losing_no_more(sample, _RATE_TO_FIND) > _WORTH_A_LOOK
+
+    def _doubt(self, hop: Hop, loss: _Loss) -> float:
+        """The chance of such counts if its loss came from further up, where the hops above and beside it share it."""
+        evidence, above = self._evidence[hop], list(hop.ancestors())
+        sample, parent = evidence.samples[loss], above[0]
+        bars = [self._evidence[up].samples[loss] for up in above[:-1] if loss in self._evidence[up].firm]
+        doubt = max((odds.of_losing_more(sample, bar) for bar in bars), default=0.0)
+        # Among many siblings one will stand out by chance, and more so against the luckiest.
+        rivals = len(parent.children)
+        doubt *= 1 if loss == _Loss.REQUESTS else rivals if parent in self._ledgers else rivals**2
+        if loss in evidence.counted and (best := self._best_child(parent, loss)):
+            alike = loss == _Loss.REQUESTS and best.of == sample.of and not self._ledgers[hop].void
+            if alike and sample.lost >= best.lost + _FEWEST_LOST:
+                return 0.0  # they were sent the very same packets
+            doubt = min(doubt, odds.of_losing_more(sample, best) * rivals**2)
+        return doubt
+
+    def _best_child(self, hop: Hop, loss: _Loss) -> Sample | None:
+        """Of those whose counts are whole."""
+        if (hop, loss) not in self._best:
+            counted = (child for child in hop.children if loss in self._evidence[child].counted)
+            whole = (child for child in counted if not self._ledgers[child].void and not self._ledgers[child].limited)
+            samples = [self._evidence[child].samples[loss] for child in whole]
+            self._best[hop, loss] = _least(*samples) if samples else None
+        return self._best[hop, loss]
 
     def _near_end(self, hop: Hop, loss: _Loss) -> Hop:
         return next(up for up in hop.ancestors() if not up.parent or loss in self._evidence[up].firm)
