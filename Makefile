@@ -4,11 +4,16 @@ BIN := $(VENV)/bin
 PREFIX ?= /usr/local
 FUZZ_SECONDS ?= 180
 KERNEL_TESTS ?= $(patsubst %,tests/kernel/test_%.py,forwarding differential ingress oam following events captures)
+HARDWARE_KERNELS ?= linux-image-amd64 linux-image-6.12-amd64
+HARDWARE_TESTS ?= tests/hardware
 
 RUN_PACKAGES := python3-bpfcc python3-venv iproute2
 TEST_PACKAGES := $(RUN_PACKAGES) chromium ethtool fonts-dejavu-core frr git graphviz iperf iputils-ping nftables prometheus socat systemd tshark
+GUEST_PACKAGES := busybox-static cpio ethtool iputils-ping kmod qemu-system-x86 systemd xz-utils
+GUEST_PYTEST := $(BIN)/pytest -p no:cacheprovider --timeout 1800
+GUEST_NICS := $(foreach model,virtio-net-pci e1000 vmxnet3,--pair $(model) --pair $(model))
 
-.PHONY: setup install demo lint test test-kernel fuzz bench clean
+.PHONY: setup install demo lint test test-kernel test-hardware fuzz bench clean
 
 setup:
 	@scripts/install-packages $(RUN_PACKAGES)
@@ -44,8 +49,15 @@ test: lint
 	$(BIN)/pytest
 
 test-kernel: $(VENV)/test-tools
-	@scripts/install-packages busybox-static cpio kmod qemu-system-x86
-	scripts/in-debian-kernel $(BIN)/pytest -p no:cacheprovider --timeout 1800 $(KERNEL_TESTS)
+	@scripts/install-packages $(GUEST_PACKAGES)
+	scripts/in-debian-kernel $(GUEST_PYTEST) $(KERNEL_TESTS)
+
+test-hardware: $(VENV)/test-tools
+	@scripts/install-packages $(GUEST_PACKAGES)
+	for kernel in $(HARDWARE_KERNELS); do \
+		scripts/in-debian-kernel --kernel $$kernel $(GUEST_NICS) --before-boot 'tests/hardware/before-boot $(BIN)/python' \
+			$(GUEST_PYTEST) -v $(HARDWARE_TESTS) || exit; \
+	done
 
 fuzz: $(VENV)/test-tools
 	$(BIN)/pip install --quiet --editable '.[fuzz]'

@@ -30,7 +30,9 @@ def await_prefix(path: Path, name: str | None, tell: Callable[[str], None] | Non
         except BierctlError as error:
             if tell is None or name is not None:
                 raise
-            waiting.callback(signal.pthread_sigmask, signal.SIG_SETMASK, signal.pthread_sigmask(signal.SIG_BLOCK, _SIGNALS))
+            waiting.callback(
+                signal.pthread_sigmask, signal.SIG_SETMASK, signal.pthread_sigmask(signal.SIG_BLOCK, _SIGNALS)
+            )
             note = Path(runtime.path("waiting"))
             note.write_text(f"{os.getpid()}\n{error}")
             waiting.callback(note.unlink)

@@ -78,10 +78,7 @@ def route_groups(links: Links, groups: Collection[Address | IPv4Network | IPv6Ne
     host = links.named(HOST_PORT)
     if host is None:
         return
-    present, wanted = (
-        set(map(ip_network, routes.destinations(_ROUTE_PROTOCOL, host.ifindex))),
-        set(map(ip_network, groups)),
-    )
+    present, wanted = set(routes.networks(_ROUTE_PROTOCOL, host.ifindex)), set(map(ip_network, groups))
     for group in present ^ wanted:
         ipv6 = group.version == 6
         with explained(f"route {group} to {HOST_PORT}", ignore=(errno.EEXIST, errno.ESRCH, errno.ENODEV, errno.EACCES)):

@@ -1,0 +1,149 @@
+"""The routers and the host of domain.toml, and the emulated NICs that join them."""
+
+import json
+import shutil
+import threading
+from contextlib import contextmanager
+from pathlib import Path
+from socket import AF_INET, IP_ADD_MEMBERSHIP, SOCK_DGRAM, inet_aton
+
+from tests.support.net import PATIENCE, Network, eventually, run
+from tests.support.streams import Stream
+
+OUTWARD, INWARD = "233.252.0.1", "233.252.0.2"
+_VENDORS = {"virtio_net": "0x1af4", "e1000": "0x8086", "vmxnet3": "0x15ad"}
+
+
+class Nic:
+    def __init__(self, device, number):
+        self.device, self.id = device, f"nic{number}"
+
+    def name(self):
+        """While it is in the guest's own namespace."""
+        return eventually(lambda: [*self.device.glob("net/*"), *self.device.glob("virtio*/net/*")])[0].name
+
+    def set_cable(self, plugged):
+        Path("/dev/ttyS1").write_text(f"\nset_link {self.id} {'on' if plugged else 'off'}\n")
+
+    def remove(self):
+        (self.device / "remove").write_text("1")
+
+    def insert(self):
+        Path("/sys/bus/pci/rescan").write_text("1")
+
+
+def pairs_of(driver):
+    devices = sorted(Path("/sys/bus/pci/devices").iterdir())
+    nics = [Nic(device, n) for n, device in enumerate(d for d in devices if (d / "class").read_text() == "0x020000\n")]
+    ours = [nic for nic in nics if (nic.device / "vendor").read_text().strip() == _VENDORS[driver]]
+    return list(zip(ours[::2], ours[1::2], strict=True))
+
+
+class Site(Network):
+    def __init__(self, far):
+        super().__init__()
+        shutil.copy(Path(__file__).with_name("domain.toml"), self.config)
+        self.far, self.near, self.host = far, self.node("near"), self.node("host")
+        self._free = {driver: pairs_of(driver) for driver in _VENDORS}
+        self.callback(self._strip_far)
+
+    def wire(self, driver, name, other):
+        """Gives `near` and the other node a NIC of that name each, joined back to back."""
+        pair = self._free[driver].pop(0)
+        for nic, node in zip(pair, (self.near, other), strict=True):
+            self.install(nic, node, name)
+        return pair
+
+    def install(self, nic, node, name):
+        run("ip", "link", "set", nic.name(), "down", "netns", node.name, "name", name)
+        node.ip(f"link set {name} mtu 1500 up")
+
+    def both(self, *lines):
+        for node in (self.near, self.far):
+            node.ip(*lines)
+
+    def address_core(self, vrf=""):
+        self.near.ip("address replace 198.51.100.0/31 dev core", f"route replace 192.0.2.2 via 198.51.100.1 {vrf}")
+        self.far.ip("address replace 198.51.100.1/31 dev core", "route replace 192.0.2.1 via 198.51.100.0")
+
+    def address_edge(self):
+        self.near.ip("address replace 203.0.113.1/24 dev edge")
+        self.host.ip("address replace 203.0.113.5/24 dev edge", "route replace default dev edge")
+
+    def address(self, vrf=None):
+        self.near.ip("link set lo up", f"address add 192.0.2.1/32 dev {vrf or 'lo'}")
+        self.address_core(f"vrf {vrf}" if vrf else "")
+        self.address_edge()
+        self.far.ask("attach", ports=["core"], mode="auto")
+
+    def await_ping(self):
+        for node in (self.near, self.far):
+            eventually(lambda node=node: node.ask("ping", count=1, timeout=5)["ok"])
+
+    def modes(self):
+        return {name: port["mode"] for name, port in self.near.ports().items()}
+
+    def footprint(self):
+        """What `ip -d link`, `ethtool -k` and `tc qdisc` say on `near`, without the bridge's running timers."""
+        links = json.loads(self.near.run("ip", "-d", "-j", "link").stdout, object_hook=_without_timers)
+        offloads = {
+            link["ifname"]: self.near.run("ethtool", "-k", link["ifname"]).stdout.splitlines() for link in links
+        }
+        return links, offloads, self.near.run("tc", "qdisc").stdout
+
+    @contextmanager
+    def streams(self):
+        """Real multicast both ways, at a pace that leaves the emulator time for other work. None may be lost."""
+        stop, errors = threading.Event(), []
+
+        def keep_sending():
+            try:
+                while not stop.wait(0.1):
+                    for stream in both:
+                        stream.send(1)
+            except (AssertionError, OSError) as error:
+                errors.append(error)
+
+        with (
+            Stream(OUTWARD, self.host, {"far": self.far}) as outward,
+            Stream(INWARD, self.far, {"host": self.host}) as inward,
+        ):
+            both, thread = (outward, inward), threading.Thread(target=keep_sending)
+            for stream in both:
+                stream.send(64)
+            thread.start()
+            try:
+                yield
+            finally:
+                stop.set()
+                thread.join()
+            assert errors == []
+            for stream in both:
+                stream.send(64)
+            assert (outward.outcome(), inward.outcome()) == ({"far": (0, 0)}, {"host": (0, 0)})
+
+    def carries(self, size):
+        """One datagram of that size each way."""
+        data = (bytes(range(251)) * 40)[:size]
+        for group, source, sink in ((OUTWARD, self.host, self.far), (INWARD, self.far, self.host)):
+            with source.socket(AF_INET, SOCK_DGRAM) as sender, sink.socket(AF_INET, SOCK_DGRAM) as receiver:
+                receiver.bind((group, 5001))
+                receiver.setsockopt(0, IP_ADD_MEMBERSHIP, inet_aton(group) + bytes(4))
+                receiver.settimeout(PATIENCE)
+                sender.sendto(data, (group, 5001))
+                assert receiver.recv(65536) == data
+
+    def _strip_far(self):
+        if self.far.ports():
+            self.far.ask("detach", ports=list(self.far.ports()))
+        links = json.loads(self.far.run("ip", "-d", "-j", "link").stdout)
+        for link in links:
+            if link.get("linkinfo", {}).get("info_kind") in ("vlan", "bond", "bridge"):
+                self.far.ip(f"link del {link['ifname']}")
+        for link in links:
+            if "parentbus" in link:
+                self.far.ip(f"link set {link['ifname']} down", f"link set {link['ifname']} netns 1 name far%d")
+
+
+def _without_timers(fields):
+    return {key: value for key, value in fields.items() if not key.endswith("_timer")}

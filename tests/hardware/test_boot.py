@@ -1,0 +1,51 @@
+"""The shipped unit, which systemd started at boot, when neither its ports nor its prefix were there."""
+
+import json
+import shutil
+from pathlib import Path
+
+from tests.support.net import Node, eventually, run
+
+
+def systemctl(*words):
+    return run("systemctl", *words, "bierctl").stdout.strip()
+
+
+def status():
+    done = run("/usr/local/bin/bierctl", "status", "--json", status=None)
+    return done.returncode == 0 and json.loads(done.stdout)
+
+
+def test_the_unit_waits_for_what_comes_late_and_its_settings_rule(site):
+    assert systemctl("is-active") == "active"
+    assert "no router's prefix" in systemctl("show", "--value", "-p", "StatusText")
+    assert "the agent is waiting: no router's prefix" in run("/usr/local/bin/bierctl", "status", status=2).stderr
+    pid = int(systemctl("show", "--value", "-p", "MainPID"))
+
+    run("ip", "netns", "attach", "guest", 1)
+    site.callback(run, "ip", "netns", "delete", "guest")
+    site.near = near = Node("guest")
+    near.ip("address add 192.0.2.1/32 dev lo")
+    assert {port["name"]: port["state"] for port in eventually(status, 30)["ports"]} == dict.fromkeys(
+        ["core", "spare", "edge"], "missing"
+    )
+    site.wire("virtio_net", "core", site.far)
+    site.wire("virtio_net", "edge", site.host)
+    site.address_core()
+    site.address_edge()
+    site.far.ask("attach", ports=["core"])
+    site.await_ping()
+    assert near.agent_pid() == pid and site.modes() == {"core": "native", "spare": None, "edge": "native"}
+
+    with site.streams():
+        systemctl("reload")
+        near.ask("reload", config=shutil.copy("/etc/bierctl/domain.toml", "/etc/bierctl/trial.toml"))
+        Path("/etc/default/bierctl").write_text("BIERCTL_PORTS=core\n")
+        systemctl("restart")
+        assert site.modes() == {"core": "native", "edge": "native"}
+        assert near.ask("status")["agent"]["config"] == "/etc/bierctl/domain.toml"
+        site.await_ping()
+        systemctl("stop")
+    run("/usr/local/bin/bierctl", "detach")
+    assert "xdp" not in near.link("core")
+    near.ip("link set core down", "link set core name eth%d", "link set edge down", "link set edge name eth%d")
