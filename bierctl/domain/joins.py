@@ -44,6 +44,11 @@ class JoinSettings:
     extension_type: int = DEFAULT_EXTENSION_TYPE
 
     @property
+    def report_burst(self) -> int:
+        """The records that a port may send at once: enough for one answer that names all that it may have."""
+        return max(1024, self.report_rate, self.max_groups + self.max_sources)
+
+    @property
     def control_groups(self) -> tuple[Address, ...]:
         """What reports and queries inside BIER are addressed to. The kernel hands these to the agent."""
         return (*self.report_group, *self.query_group)

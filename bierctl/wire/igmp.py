@@ -200,7 +200,8 @@ def _decode_query(data: bytes, size: int, tail_at: int) -> Query:
 
 def _decode_report(data: bytes, size: int) -> Report:
     _, flags, count = _REPORT.unpack_from(data)
-    records, at = [], _REPORT.size
+    records: list[Record] = []
+    at = _REPORT.size
     for _ in range(count):
         sources_at = at + _RECORD.size + size
         if len(data) < sources_at:

@@ -1,0 +1,115 @@
+"""One edge port, or bier0: its queriers, its limits, and its say in who forwards."""
+
+from collections import Counter
+from collections.abc import Collection
+from random import Random
+from typing import NamedTuple
+
+from bierctl.domain.joins import JoinSettings
+from bierctl.joins.election import Election
+from bierctl.joins.filters import NOTHING, Filter
+from bierctl.joins.querier import Querier, Room
+from bierctl.joins.timers import NEVER, Timing
+from bierctl.wire.igmp import Advertisement, Query, Solicitation
+from bierctl.wire.igmp_packet import Hello, Packet, Probe, on_link
+
+_ADVERTISEMENT_INTERVAL = 20  # these three are RFC 4286's
+_FIRST_ADVERTISEMENTS = 3
+_ADVERTISEMENT_DELAY = 2.0
+
+
+class Link(NamedTuple):
+    """What is true of a port now."""
+
+    up: bool = False
+    ipv4: bytes = bytes(4)
+    link_local: bytes = bytes(16)
+
+    def address(self, size: int) -> bytes:
+        return self.ipv4 if size == 4 else self.link_local
+
+
+class Edge:
+    def __init__(
+        self,
+        settings: JoinSettings,
+        sizes: Collection[int],
+        election: Election | None,
+        refused: Counter[str],
+        rng: Random,
+    ) -> None:
+        """bier0 has neither a switch nor another router on it, and so no election."""
+        self.election = election
+        self.link = Link(up=True)  # as is assumed until the first follow()
+        self.changed: dict[bytes, None] = {}  # the groups whose filter has, in order
+        self.refused = refused
+        self.older_querier = (b"", 0, -NEVER)  # its address, its version, and until when it counts as present
+        self._timing, self._rng = Timing.of(settings), rng
+        self.room = Room(settings.max_groups, settings.max_sources, refused)
+        self.queriers = {size: Querier(size, self._timing, self.room, self.changed) for size in sizes}
+        self._advertise_at = NEVER
+        self._advertisements = 0
+        self._started = False
+
+    @property
+    def forwards(self) -> bool:
+        return self.link.up and not (self.election and self.election.forwarder)
+
+    @property
+    def deadline(self) -> float:
+        routers = min(self._advertise_at, self.election.deadline) if self.election and self.link.up else NEVER
+        return min(routers, *(querier.deadline for querier in self.queriers.values()))
+
+    def groups(self) -> list[bytes]:
+        return [group for querier in self.queriers.values() for group in querier.groups]
+
+    def filter_of(self, group: bytes) -> Filter:
+        state = self.queriers[len(group)].groups.get(group)
+        return state.filter if state else NOTHING
+
+    def follow(self, link: Link, now: float) -> None:
+        came_back = link.up and not self.link.up
+        for size, querier in self.queriers.items():
+            if came_back or not self._started or querier.address != link.address(size):
+                querier.address = link.address(size)
+                querier.start(now)
+        if came_back or not self._started:
+            self._advertise_at, self._advertisements = now, 0
+        if came_back and self.election:
+            self.election.start(now)
+        self.link, self._started = link, True
+
+    def hear_router(self, packet: Packet, now: float) -> None:
+        message, querier = packet.message, self.queriers.get(len(packet.source))
+        if isinstance(message, Query) and querier:
+            querier.hear_query(message, packet.source, now)
+            if message.version < 3 and any(packet.source) and not any(message.group):
+                self.older_querier = (packet.source, message.version, now + querier.timing.membership)
+        elif isinstance(message, Solicitation):
+            self._advertise_at = min(self._advertise_at, now + self._rng.uniform(0.5, 1) * _ADVERTISEMENT_DELAY)
+        elif isinstance(message, Hello) and self.election:
+            self.election.hear(message, now)
+
+    def advance(self, now: float) -> tuple[list[Packet], list[Probe]]:
+        """What to send on the link, and what through the domain."""
+        packets = [on_link(each.address, query) for each in self.queriers.values() for query in each.advance(now)]
+        if not self.link.up:
+            return [], []
+        if self.election is None:
+            return packets, []
+        messages = self.election.advance(now)
+        packets[:0] = [on_link(self.link.ipv4, each) for each in messages if isinstance(each, Hello)]
+        if self._advertise_at <= now:
+            packets[:0] = self._advertise(now)  # first, so that a switch passes us the answers to the queries
+        return packets, [each for each in messages if isinstance(each, Probe)]
+
+    def _advertise(self, now: float) -> list[Packet]:
+        """A snooping switch sends a multicast router all groups. It would know only the querier as one."""
+        self._advertisements += 1
+        if self._advertisements < _FIRST_ADVERTISEMENTS:
+            self._advertise_at = now + self._rng.uniform(0.5, 1) * _ADVERTISEMENT_DELAY
+        else:
+            self._advertise_at = now + self._rng.uniform(0.975, 1.025) * _ADVERTISEMENT_INTERVAL
+        timing = self._timing
+        message = Advertisement(_ADVERTISEMENT_INTERVAL, max(1, round(timing.query_interval)), timing.robustness)
+        return [on_link(querier.address, message) for querier in self.queriers.values()]

@@ -1,0 +1,97 @@
+"""The listener's side of IGMPv3 or MLDv2 (RFC 3376 section 5): which records to send, and when.
+
+Every record holds a group's whole filter, so that any one that arrives makes up for all that were lost.
+"""
+
+from collections import OrderedDict
+from collections.abc import Iterator, Sequence
+
+from bierctl.joins.filters import NOTHING, Filter
+from bierctl.joins.timers import NEVER, Timers
+from bierctl.wire.igmp import Kind, Record
+
+
+class Reporter:
+    def __init__(self, repeats: Sequence[float], gap: float) -> None:
+        """A change is sent at once, and again after each of `repeats`. Reports are at least `gap` apart."""
+        self.filters: dict[bytes, Filter] = {}
+        self._repeats, self._gap = repeats, gap
+        self._rounds: list[OrderedDict[bytes, float]] = [OrderedDict() for _ in range(1 + len(repeats))]
+        self._asked = Timers()
+        self._answer_at = NEVER
+        self._answering: list[bytes] = []
+        self._free_at = -NEVER
+
+    @property
+    def deadline(self) -> float:
+        changes = (next(iter(each.values())) for each in self._rounds if each)
+        return max(self._free_at, min(-NEVER if self._answering else self._answer_at, self._asked.deadline, *changes))
+
+    def change(self, group: bytes, wanted: Filter, now: float) -> None:
+        if wanted == NOTHING:
+            self.filters.pop(group, None)
+        else:
+            self.filters[group] = wanted
+        for later in self._rounds[1:]:
+            later.pop(group, None)
+        self._rounds[0].setdefault(group, now)
+
+    def answer_by(self, when: float, group: bytes = b"") -> None:
+        """With the filter of this group, or of all."""
+        if not group:
+            self._answer_at = min(self._answer_at, when)
+        elif group in self.filters:
+            self._asked.wake_by(group, when)
+
+    def take(self, now: float, octets: int) -> list[Record] | None:
+        """The records of one report, if one is due. They are none where a general query finds no group."""
+        if self.deadline > now:
+            return None
+        is_asked = not self._answering and self._answer_at <= now
+        if is_asked:
+            self._answering, self._answer_at = list(self.filters), NEVER
+        records: dict[bytes, Record] = {}
+        for record in self._due(now):
+            if record.group not in records:
+                records[record.group] = record
+                octets -= record.octets
+            if octets <= 0:
+                break
+        self._free_at = now + self._gap
+        return list(records.values()) if records or is_asked else None
+
+    def _due(self, now: float) -> Iterator[Record]:
+        """What is new goes first. A record is taken off its list only once it is asked for."""
+        for number, waiting in enumerate(self._rounds):
+            while waiting and next(iter(waiting.values())) <= now:
+                group = waiting.popitem(last=False)[0]
+                if number < len(self._repeats):
+                    self._rounds[number + 1][group] = now + self._repeats[number]
+                yield self._record(group, Kind.TO_IN, Kind.TO_EX)
+        for group in self._asked.due(now):
+            if group in self.filters:
+                yield self._record(group, Kind.IS_IN, Kind.IS_EX)
+        while self._answering:
+            if (group := self._answering.pop()) in self.filters:
+                yield self._record(group, Kind.IS_IN, Kind.IS_EX)
+
+    def _record(self, group: bytes, include: Kind, exclude: Kind) -> Record:
+        wanted = self.filters.get(group, NOTHING)
+        return Record(exclude if wanted.exclude else include, group, tuple(sorted(wanted.sources)))
+
+
+def pack(records: Sequence[Record], octets: int) -> Iterator[tuple[Record, ...]]:
+    """Into reports of at most so many octets. Longer lists of sources are split, which only includes may be."""
+    report: list[Record] = []
+    room = octets
+    for kind, group, sources in records:
+        most = max(1, (octets - Record(kind, group).octets) // len(group))
+        for first in range(0, max(1, len(sources)), most):
+            record = Record(Kind.ALLOW if first and kind == Kind.TO_IN else kind, group, sources[first : first + most])
+            if report and record.octets > room:
+                yield tuple(report)
+                report, room = [], octets
+            report.append(record)
+            room -= record.octets
+    if report or not records:
+        yield tuple(report)
