@@ -14,7 +14,16 @@ from bench import chart
 from bench.tools import WORK
 from tests.support.net import ROOT
 
-PARTS = ("forwarding", "oam", "crowd", "scale")  # modules, whose measure() yields tables
+PARTS = (
+    "forwarding",
+    "variants",
+    "tunnels",
+    "marking",
+    "oam",
+    "crowd",
+    "scale",
+    "repair",
+)  # modules, whose measure() yields tables
 PAGE = ROOT / "docs/performance.md"
 FIGURES = re.compile(r"(?<=<!-- figures -->\n).*(?=<!-- end of figures -->)", re.DOTALL)
 

@@ -5,20 +5,34 @@
 #define map(fd) ((void *)bpf_pseudo_fd(BPF_PSEUDO_MAP_FD, fd))
 #define only_value(fd) ((void *)bpf_pseudo_fd(BPF_PSEUDO_MAP_VALUE, fd))
 #define LANE_AT 10 /* the last two octets of the source MAC address */
+#define PROTO_AT 23
+#define PROTO_IPV4 4
 #define BITSTRING_AT 26
 #define TC_ACT_STOLEN 4
 
 int pass(struct xdp_md *xdp) { return XDP_PASS; }
 int egress(struct xdp_md *xdp) { return XDP_PASS; }
 
-int sink(struct xdp_md *xdp)
+static __always_inline int count(struct xdp_md *xdp)
 {
 	u32 ifindex = xdp->ingress_ifindex;
-	u64 *count = bpf_map_lookup_elem(map(ARRIVED), &ifindex);
+	u64 *arrived = bpf_map_lookup_elem(map(ARRIVED), &ifindex);
 
-	if (count)
-		++*count;
+	if (arrived)
+		++*arrived;
 	return XDP_DROP;
+}
+
+int sink(struct xdp_md *xdp) { return count(xdp); }
+
+/* For a router that measures a flow, and so sends requests of its own. */
+int data_sink(struct xdp_md *xdp)
+{
+	u8 *data = (u8 *)(long)xdp->data;
+
+	if (data + PROTO_AT + 1 > (u8 *)(long)xdp->data_end || (data[PROTO_AT] & 0x3f) != PROTO_IPV4)
+		return XDP_DROP;
+	return count(xdp);
 }
 
 /* A lane is a devmap that holds one port many times, so that the port's peer finds them all in one poll. */

@@ -4,6 +4,7 @@ The source, the machine and the sinks all run on one CPU, each poll to its end b
 so the time that a run takes is its whole cost.
 """
 
+import json
 import socket
 import struct
 import time
@@ -61,12 +62,14 @@ def devmap(ports: Sequence[str], egress: Program | None = None) -> Map:
 class Bed(Network):
     """Each machine is a namespace, and the far end of every veth is in one more."""
 
-    def __init__(self, queues: int = 1) -> None:
+    def __init__(self) -> None:
         super().__init__()
-        self._queues = f"numrxqueues {queues} numtxqueues {queues}"
+        self.primers: list[Case] = []  # traffic that machines must have seen before any race
+        self._queues: dict[Node, int] = {}
         self._serial = count()
         self._made: dict[Hashable, object] = {}
-        self._sinks: dict[str, int] = {}
+        self._sinks: dict[str, tuple[Node, int]] = {}  # the machine, and the far end's index
+        self._overflowed: Counter[str] = Counter()
         self._unarmed: list[tuple[Node, str, ProgramKind, str, Sequence[Map]]] = []
         self._lanes: dict[Case, int] = {}
         self._sent: Counter[Case] = Counter()
@@ -85,7 +88,7 @@ class Bed(Network):
         self._mixes = Map.create(MapType.HASH, "mixes", 4, 8 + 32 * MIX, 64)
         template = Map.create(MapType.DEVMAP, "lane", 4, 8, 1)
         self._lane_maps = Map.create(MapType.ARRAY_OF_MAPS, "lanes", 4, 4, 1024, 0, template)
-        kinds = dict.fromkeys(["pass", "sink", "multiply"], ProgramKind.XDP)
+        kinds = dict.fromkeys(["pass", "sink", "data_sink", "multiply"], ProgramKind.XDP)
         self.programs = self._compile(kinds | dict.fromkeys(["egress", "vary"], ProgramKind.DEVMAP))
         self.outside.ip(*(f"link add {gun} up mtu 2000 type veth peer name {gun}-in mtu 2000" for gun in _GUNS))
         self.outside.ip(*(f"link set {gun}-in up" for gun in _GUNS))
@@ -96,24 +99,25 @@ class Bed(Network):
             self._made[key] = make()
         return self._made[key]  # type: ignore[return-value]
 
-    def machine(self, name: str) -> Node:
+    def machine(self, name: str, cores: int = 1) -> Node:
         node = self.node(name)
+        self._queues[node] = 1 if cores == 1 else tools.SENDER_CPU + 1  # a veth picks one by the CPU's number
         # Their chatter would be counted as copies.
         quiet = ["addr_gen_mode=1", "router_solicitations=0", "disable_ipv6=1"]
         node.run("sysctl", "-qw", *(f"net.ipv6.conf.default.{setting}" for setting in quiet))
         node.ip("link set lo up")
         return node
 
-    def plug(self, node: Node, number: int, sinks: bool = False) -> list[str]:
+    def plug(self, node: Node, number: int, sink: str = "") -> list[str]:
         ports = [f"p{next(self._serial)}" for _ in range(number)]
-        link = f"mtu 2000 {self._queues}"
+        link = f"mtu 2000 numrxqueues {self._queues[node]} numtxqueues {self._queues[node]}"
         peer = f"peer address {PEER_MAC} {link} netns {self.outside.name}"
         node.ip(*(f"link add {port} up address {MAC} {link} type veth {peer} name {port}" for port in ports))
         self.outside.ip(*(f"link set {port} up" for port in ports))
-        if sinks:
-            self.outside.attach_xdp(self.programs["sink"], *ports)
+        if sink:
+            self.outside.attach_xdp(self.programs[sink], *ports)
             with self.outside.entered():
-                self._sinks |= {port: socket.if_nametoindex(port) for port in ports}
+                self._sinks |= {port: (node, socket.if_nametoindex(port)) for port in ports}
         return ports
 
     def plug_without_xdp(self, node: Node) -> str:
@@ -133,7 +137,7 @@ class Bed(Network):
         self._arm(cases)
         loads: list[Load | Datagrams] = []
         runs: dict[Case, list[tuple[int, ...]]] = {}
-        expected = self._counts()
+        expected = Counter(before := self._counts())
         for each, times in Counter(cases).items():
             first, *second = range(len(loads), len(loads) + each.cores)
             loads += [self._load(each, gun) for gun in _GUNS[: each.cores]]
@@ -142,12 +146,19 @@ class Bed(Network):
             runs[each] = [(first, number * sends, *second) for number in (warm_up, polls * repeat)]
             expected += self._advance(each, times * (warm_up + polls * repeat) * each.poll * each.cores)
         took = tools.race(self.outside, loads, [run for each in cases for run in runs[each]])
-        give_up = time.monotonic() + 2
+        self._await(expected, (expected - before).total())
+        return [ns / (each.packets * repeat * each.cores) for each, ns in zip(cases, took[1::2], strict=True)]
+
+    def _await(self, expected: Counter[str], sent: int) -> None:
+        """Every copy must arrive, but for a few that a veth says it had no room for: the CPU was taken away."""
+        give_up, before = time.monotonic() + 2, self._overflowed.total()
         while (arrived := self._counts()) != expected:
             wrong = {port: arrived[port] - expected[port] for port in self._sinks if arrived[port] != expected[port]}
-            assert time.monotonic() < give_up, f"copies too many, by port: {wrong}"
-            time.sleep(0.02)
-        return [ns / (each.packets * repeat * each.cores) for each, ns in zip(cases, took[1::2], strict=True)]
+            assert time.monotonic() < give_up, f"the counts of copies are off by {wrong}"
+            for port in wrong:
+                [link] = json.loads(self._sinks[port][0].run("ip", "-j", "-s", "link", "show", port).stdout)
+                self._overflowed[port] = link["stats64"]["tx"]["dropped"]
+        assert self._overflowed.total() - before <= max(RING, sent // 1000), f"rings overflowed: {self._overflowed}"
 
     def _advance(self, each: Case, packets: int) -> Counter[str]:
         """The copies that its next packets must become."""
@@ -194,8 +205,8 @@ class Bed(Network):
         return compile_programs(source, kinds, header, [*own.values(), *(each.fd for each in maps)])
 
     def _counts(self) -> Counter[str]:
-        per_cpu = {port: memoryview(self._arrived.get(u32(index)) or b"") for port, index in self._sinks.items()}
-        return +Counter({port: sum(counts.cast("Q")) for port, counts in per_cpu.items()})
+        per_cpu = {port: memoryview(self._arrived.get(u32(index)) or b"") for port, (_, index) in self._sinks.items()}
+        return self._overflowed + Counter({port: sum(counts.cast("Q")) for port, counts in per_cpu.items()})
 
 
 def _attach_tc(node: Node, program: Program, port: str) -> None:

@@ -7,7 +7,6 @@ each contender, in shuffled order, and every heat is run many times.
 import random
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import replace
 from typing import NamedTuple
 
 from bench import yardsticks
@@ -61,19 +60,13 @@ def cells(result: Result) -> list[str]:
 def line_up(bed: Bed, heats: Mapping[str, Heat], rivals: Mapping[str, Build] = {}) -> dict[str, dict[str, Case]]:
     """The contenders of each heat, once every router has made the devmaps that its traffic needs."""
     lined: dict[str, dict[str, Case]] = {}
-    primers = {}
     for name, heat in heats.items():
         routers = {role: router(bed, build, heat.shape) for role, build in {"ours": Build(), **rivals}.items()}
         lined[name] = cases = {role: heat.traffic(each) for role, each in routers.items()}
         cases |= {role: make(bed, cases["ours"]) for role, make in heat.beside.items()}
         if not cases["ours"].datagrams:
             cases["floor"] = yardsticks.floor(bed, cases["ours"])
-        for role, each in routers.items():
-            if role != "ours" and heat.shape.ports:  # an older build has no way but tc
-                cases[role] = replace(cases[role], expects_xdp=False)
-            elif not heat.shape.only_single_copies:  # whichever heats were picked, its ports have carried broadcasts
-                primers[each.node] = each.transit(min(16, heat.shape.neighbors))
-    everyone = [*primers.values(), *(each for cases in lined.values() for each in cases.values())]
+    everyone = [*bed.primers, *(each for cases in lined.values() for each in cases.values())]
 
     def in_xdp() -> bool:
         before = _by_tc(everyone)

@@ -7,12 +7,12 @@ import subprocess
 import time
 from fnmatch import fnmatch
 
-from bench import forwarding, heats
+from bench import forwarding, heats, marking, tunnels, variants
 from bench.bed import Bed, Case
 from bench.tools import SENDER_CPU, WORK, table
 from tests.support.builds import Build
 
-HEATS = forwarding.HEATS
+HEATS = forwarding.HEATS | tunnels.HEATS | variants.HEATS | marking.HEATS
 
 
 def loop(bed: Bed, case: Case, seconds: float, profile: bool) -> None:

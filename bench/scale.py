@@ -1,13 +1,12 @@
 """Loading large domains, following routes in them, and a lab of 50 routers."""
 
-import socket
 import time
 from collections.abc import Iterator
 
 from bench.tools import Spread, bfers, prefix_of, table
 from bierctl.kernel.links import open_netlink
 from tests.support.frames import bier
-from tests.support.net import eventually, lab
+from tests.support.net import lab
 from tests.support.rig import Rig
 
 SIZES = (6500, 65535)
@@ -15,7 +14,7 @@ SIZES = (6500, 65535)
 
 def measure() -> Iterator[str]:
     rows = [_domain_of(size) for size in SIZES]
-    headings = ["BFR-ids", "full load, s", "per BFR-id, µs", "one route, ms", "of a full load", "link failure, ms"]
+    headings = ["BFR-ids", "full load, s", "per BFR-id, µs", "one route, ms", "of a full load"]
     yield table("Large domains, with a host route for every BFER", headings, rows)
     yield _fifty_routers()
 
@@ -24,7 +23,7 @@ def _domain_of(size: int) -> list[object]:
     domain = f'[routers.us]\nprefix = "192.0.2.2"\nbfr-id = 1\n{bfers(range(2, size + 1))}'
     with Rig(domain, ["in", "pa", "pb"]) as rig:
         rig.route(pa=" ".join(map(prefix_of, range(2, size + 1))))
-        rig.router.ip("route add 10.200.0.0/16 via 10.0.3.2", f"route replace {prefix_of(2)} via 10.0.3.2")
+        rig.router.ip(f"route replace {prefix_of(2)} via 10.0.3.2")
         rig.attach()
         loads = []
         for _ in range(2):
@@ -40,32 +39,16 @@ def _domain_of(size: int) -> list[object]:
                 time.sleep(0.0002)
             return (time.perf_counter() - start) * 1000
 
-        reroutes, failures = [], []
+        reroutes = []
         with rig.router.entered(), open_netlink() as netlink:
             for port in ("pb", "pa") * 5:
                 time.sleep(0.1)
                 start = time.perf_counter()
                 netlink.route("replace", dst=f"{prefix_of(size)}/32", gateway=f"10.0.{rig.numbers[port]}.2")
                 reroutes.append(until_traffic_on(port, start))
-            for _ in range(3):
-                time.sleep(0.1)
-                start = time.perf_counter()
-                netlink.link("set", index=socket.if_nametoindex("pa"), state="down")
-                failures.append(until_traffic_on("pb", start))
-                netlink.link("set", index=socket.if_nametoindex("pa"), state="up")
-                rig.route(pa=" ".join(map(prefix_of, range(3, size + 1))))
-                eventually(lambda: rig.router.next_hops(size) == ["10.0.2.2"])
-                until_traffic_on("pa", time.perf_counter())
     load, reroute = min(loads), Spread.of(reroutes)
     share = f"1/{load * 1000 / reroute.median:.0f}"
-    return [
-        f"{size:,}",
-        f"{load:.2f}",
-        f"{load / size * 1e6:.0f}",
-        f"{reroute:.1f}",
-        share,
-        f"{Spread.of(failures):.0f}",
-    ]
+    return [f"{size:,}", f"{load:.2f}", f"{load / size * 1e6:.0f}", f"{reroute:.1f}", share]
 
 
 def _fifty_routers() -> str:

@@ -6,12 +6,14 @@ import socket
 import statistics
 import struct
 import subprocess
-from collections.abc import Iterable, Sequence
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
-from tests.support.net import ROOT, Node
+from tests.support.net import ROOT, Node, eventually
 
 WORK = ROOT / "build/bench"
 AGENT_CPU, SENDER_CPU = min(os.sched_getaffinity(0)), max(os.sched_getaffinity(0))
@@ -111,6 +113,28 @@ def _packet_socket() -> socket.socket:
 def pin(pid: int, cpu: int) -> None:
     for thread in Path(f"/proc/{pid}/task").iterdir():
         os.sched_setaffinity(int(thread.name), {cpu})
+
+
+@contextmanager
+def on_cpu(cpu: int) -> Iterator[None]:
+    """Moves this thread."""
+    before = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {cpu})
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, before)
+
+
+def wait_until_idle(pid: int) -> None:
+    """Until a process has used next to no CPU time for a fifth of a second."""
+
+    def is_idle() -> bool:
+        before, _ = scheduled(pid)
+        time.sleep(0.2)
+        return scheduled(pid)[0] - before < 0.002
+
+    eventually(is_idle, 120)
 
 
 def resident_megabytes(pid: int) -> float:

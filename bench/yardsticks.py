@@ -6,6 +6,7 @@ from dataclasses import replace
 from bench.bed import MIX, Bed, Case, devmap
 from bierctl.kernel.bpf import Map, MapType, Program, u32
 from bierctl.kernel.compiler import ProgramKind
+from tests.support.net import Node
 
 
 def _on(port: str, case: Case, **changes) -> Case:
@@ -61,7 +62,7 @@ def bridge(bed: Bed, case: Case) -> Case:
 
     def make() -> Case:
         node = bed.machine("bridge")
-        port, outputs = bed.plug_without_xdp(node), bed.plug(node, len(case.arrivals[0]), sinks=True)
+        port, outputs = bed.plug_without_xdp(node), bed.plug(node, len(case.arrivals[0]), "sink")
         join_in_bridge(node, port, *outputs)
         return _on(port, case, node=node, arrivals=[outputs])
 
@@ -73,6 +74,6 @@ def flooded(frame: bytes) -> bytes:
     return b"\x02\0\0\0\0\x99" + frame[6:]
 
 
-def join_in_bridge(node, *ports: str) -> None:
+def join_in_bridge(node: Node, *ports: str) -> None:
     node.ip("link add br0 up type bridge mcast_snooping 0", *(f"link set {port} master br0" for port in ports))
     node.run("sysctl", "-qwe", *(f"net.bridge.bridge-nf-call-{t}=0" for t in ("iptables", "ip6tables", "arptables")))

@@ -57,6 +57,34 @@ def udp_packet(source, destination, payload=b"payload", port=5000):
     return head + struct.pack("!H", checksum(head + addresses)) + addresses + udp
 
 
+def ip_packet(source, destination, protocol, payload, *, ttl=64, dscp=0, fragment=0x4000, options=b""):
+    """`fragment` is IPv4's flags and offset."""
+    source, destination = ip_address(source), ip_address(destination)
+    addresses = source.packed + destination.packed
+    if source.version == 6:
+        return struct.pack("!IHBB", 6 << 28 | dscp << 22, len(payload), protocol, ttl) + addresses + payload
+    size = 20 + len(options)
+    head = struct.pack("!BBHHHBB", 0x40 | size // 4, dscp << 2, size + len(payload), 0, fragment, ttl, protocol)
+    return head + struct.pack("!H", checksum(head + addresses + options)) + addresses + options + payload
+
+
+def udp(source, destination, payload, ports=(49152, 6635), total=None):
+    """With a true checksum, unless `total` gives another."""
+    head = struct.pack("!3H", *ports, 8 + len(payload))
+    pseudo = ip_address(source).packed + ip_address(destination).packed + struct.pack("!HH", 17, 8 + len(payload))
+    return head + struct.pack("!H", checksum(pseudo + head + bytes(2) + payload) if total is None else total) + payload
+
+
+def mpls_in_udp(source, destination, packet, ports=(49152, 6635), total=None, **ip):
+    """RFC 7510. Unless `total` gives one, the checksum is true over IPv6 and 0 over IPv4."""
+    total = 0 if total is None and ":" not in source else total
+    return ip_packet(source, destination, 17, udp(source, destination, packet, ports, total), **ip)
+
+
+def ethertype_of(address):
+    return 0x86DD if ":" in address else 0x0800
+
+
 def tlv(kind, value):
     return struct.pack("!HH", kind, len(value)) + value
 
