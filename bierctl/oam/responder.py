@@ -152,10 +152,7 @@ class Responder:
         code, extras = verdict
         to, overhead = self._way_back(fixed.reply_mode, request.reply_to, *bfir)
 
-        tlvs = encode_tlv(tlv.Incoming(incoming), fixed.revision)
-        if code in echo.REACHED:
-            tlvs += encode_tlv(tlv.ResponderBfer(forwarding.router.bfr_ids[incoming.sub_domain]), fixed.revision)
-        tlvs += self._identity(punted.ifindex, fixed.revision)
+        tlvs = self._head(code, incoming, punted.ifindex, fixed.revision)
         mtu = mappings.narrowest(forwarding) if isinstance(to, InBand) else forwarding.mtu
         room = mtu - overhead - echo.fixed_size(fixed.revision) - len(tlvs)
         if room < 0:
@@ -164,7 +161,8 @@ class Responder:
         if extended:
             asked = Asked(b"", fixed.handle, bfir[0], incoming, punted, forwarding, room)
             code, added = self._extend(request, asked, code, fixed.revision)
-            tlvs, room = tlvs + added, room - len(added)
+            whole = self._head(code, incoming, punted.ifindex, fixed.revision) + added
+            tlvs, room = whole, room + len(tlvs) - len(whole)
         if quotes_request := code <= ReturnCode.UNSUPPORTED_TLV:
             extras = _complaint(request, punted.message, fixed.revision, room)
         for extra in extras:
@@ -173,6 +171,13 @@ class Responder:
                 break
             tlvs += encoded
         return _Plan(code, tlvs, to, not extended and not quotes_request)
+
+    def _head(self, code: ReturnCode, incoming: BitString, ifindex: int, revision: Revision) -> bytes:
+        """The TLVs that no reply goes without."""
+        tlvs = encode_tlv(tlv.Incoming(incoming), revision)
+        if code in echo.REACHED:
+            tlvs += encode_tlv(tlv.ResponderBfer(self._forwarding.router.bfr_ids[incoming.sub_domain]), revision)
+        return tlvs + self._identity(ifindex, revision)
 
     def _extend(
         self, request: _Request, asked: Asked, code: ReturnCode, revision: Revision

@@ -66,11 +66,13 @@ class Ledger:
         return max(0, self.reached - self.received)
 
     def enter(self, request: CountRequest, count: Count | None, rtt: float) -> None:
+        if request.round >= self.settled:  # or it has been overtaken
+            self._settle(request, count)
         if not request.query:
             self.received += 1
             self.rtt.add(rtt * 1000)
-        if request.round < self.settled:
-            return  # overtaken
+
+    def _settle(self, request: CountRequest, count: Count | None) -> None:
         if request.round > self.settled:
             self.gaps += 1
             self.first_miss = self.settled if self.first_miss is None else self.first_miss

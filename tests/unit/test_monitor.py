@@ -3,6 +3,7 @@
 import heapq
 import random
 from collections import Counter
+from dataclasses import replace
 from functools import cache
 from itertools import count, pairwise
 
@@ -211,3 +212,46 @@ def test_monitors_together_stay_within_the_rate_limit():
     monitors = [monitor("x", (2, 3), 10), monitor("y", (3,), 10), monitor("z", (4,), 20)]
     assert paced_intervals(monitors, 100) == pytest.approx({"x": 0.02 / 0.75, "y": 0.02 / 0.75, "z": 0.02}, rel=1e-4)
     assert paced_intervals(monitors, 0) == {"x": 0.01, "y": 0.01, "z": 0.02}
+
+
+def small(extra="", **routers):
+    lines = [f'{name} = {{ prefix = "10.0.{n >> 8}.{n & 255}", bfr-id = {n} }}' for name, n in routers.items()]
+    return parse_domain("\n".join(['[routers]\nus = { prefix = "10.1.0.1", bfr-id = 9 }', *lines, extra]).encode())
+
+
+def reconfigure(world, changed, *bfers):
+    monitor = replace(world.initiator.monitor, bfers=bfers)
+    world.initiator.configure(changed, changed.routers["us"], INTERVAL, monitor)
+    return world
+
+
+@pytest.mark.parametrize(("setting", "grace"), [("", 60), ("[oam]\nadmin-down-grace = 5", 5)])
+def test_admin_down_is_down_after_the_grace_time(setting, grace):
+    world = reconfigure(World([1], None), small(setting, a=1), 1).settle()
+    world.answer = lambda _: (0.001, 0x00, 1000)
+    world.run(0.1)
+    world.answer = lambda _: None
+    world.run(70)
+    (stopped, _, first), (gave_up, _, second) = world.changes
+    assert (first, second) == ("admin-down", "down")
+    assert grace <= gave_up - stopped < grace + 1.2
+
+
+def test_a_foreign_router_is_carried_and_not_asked():
+    changed = small('f = { prefix = "10.0.0.2", bfr-id = 2, oam = false }', a=1)
+    world = reconfigure(World([1, 2], None), changed, 1, 2)
+    ((_, packet),) = world.initiator.probe(0)
+    assert (packet[43], packet[87], list(world.initiator.sessions), world.initiator.left_out) == (3, 1, [1], [2])
+    assert reconfigure(world, changed, 2).initiator.probe(1) == []
+
+
+def test_bfers_come_and_go_and_the_others_keep_their_sessions():
+    world = reconfigure(World([1], 1), small(a=1, b=2, c=300), 1, 2, 300).settle()
+    kept = world.initiator.sessions[1]
+    reconfigure(world, small(a=1, d=4), 1, 4, 300).run(1)
+    assert sorted(change[1:] for change in world.changes) == [(4, "up"), (300, "down")]
+    assert {bfr_id for _, asked in world.probes for bfr_id in asked} == {1, 4}
+    reconfigure(world, small(a=1, c=300), 1, 300).run(1)
+    assert (world.states(), world.initiator.sessions[1] is kept) == ({"up": 2}, True)
+    reconfigure(world, small()).run(1)
+    assert (world.states(), paced_intervals([world.initiator.monitor], 1000)) == ({}, {"m": INTERVAL})
