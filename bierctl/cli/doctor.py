@@ -5,6 +5,7 @@ import platform
 import re
 import shutil
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +37,7 @@ def doctor() -> int:
         "program": _program,
         "iproute2": _iproute2,
         "domain file": _domain_file,
+        **_port_checks(),
     }
     results: list[dict[str, Any]] = []
     for name, check in checks.items():
@@ -94,3 +96,20 @@ def _domain_file() -> str:
         return f"none at {path} yet; attach needs one, the lab does not"
     load_domain(path)
     return f"{path} is valid"
+
+
+def _port_checks() -> dict[str, Callable[[], str]]:
+    """One for each NIC that would do without XDP. That is slower, but nothing is lacking."""
+    from bierctl.kernel.links import Links
+    from bierctl.kernel.modes import choose
+    from bierctl.kernel.survey import facts_of
+
+    links = Links()
+    with links.netlink:
+        nics = [link for link in links.by_index.values() if link.mac and not link.kind]
+        choices = {link.name: choose(facts_of(links, link), "auto") for link in nics}
+    return {
+        f"port {name}": partial("tc alone: {}".format, choice)
+        for name, choice in choices.items()
+        if choice.mode == "tc"
+    }

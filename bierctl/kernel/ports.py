@@ -53,6 +53,7 @@ class Port(NamedTuple):
     mode_reason: str
     transmits: bool
     asked: str = "auto"
+    member_of: str = ""  # a bond or a bridge
 
     def slow_reason(self, neighbors: int = 1) -> str:
         """Why copies to this port take the tc path. Empty if native XDP makes them."""
@@ -174,8 +175,11 @@ class Ports:
                     mode = "none"
                 elif wish.asked == "tc":  # an XDP program there is someone else's
                     mode = "tc"
-                reason = self._reasons.get(name, "")
-                ports.append(Port(link, wish.role, mode, reason, transmitters.can_transmit(link), wish.asked))
+                reason, master = self._reasons.get(name, ""), self._links.by_index.get(link.master)
+                member_of = master.name if master and master.kind != "vrf" else ""
+                ports.append(
+                    Port(link, wish.role, mode, reason, transmitters.can_transmit(link), wish.asked, member_of)
+                )
         return ports
 
     def release(self, names: list[str]) -> None:
@@ -323,6 +327,8 @@ def port_warnings(ports: Iterable[Port]) -> Iterator[str]:
         name = port.link.name
         if port.mode == "tc" and port.asked in ("native", "generic"):
             yield f"{name} runs without XDP, though {port.asked} mode was asked for: {port.mode_reason}"
+        if port.member_of and port.role == Role.CORE:
+            yield f"core port {name} is a member of {port.member_of}, so no route leaves by it; attach {port.member_of}"
         if ahead := hooks.ahead_of_ours(port.link):
             yield f"on {name}, bierctl's tc filter sees only what is passed on (TC_ACT_UNSPEC) by {', '.join(ahead)}"
 

@@ -60,12 +60,13 @@ def footprint(node):
     }
 
 
-def add_foreign_filter(node, port):
+def add_foreign_filter(node, port, priority=0):
     with node.entered(), open_netlink() as netlink:
         index, program = socket.if_nametoindex(port), passing_program()["their_filter"]
         if "clsact" not in node.run("tc", "qdisc", "show", "dev", port).stdout:
             netlink.tc("add", "clsact", index)
-        netlink.tc("add-filter", "bpf", index, 1, parent="ffff:fff2", fd=program.fd, name="theirs", direct_action=True)
+        where = {"parent": "ffff:fff2", "prio": priority}
+        netlink.tc("add-filter", "bpf", index, 1, **where, fd=program.fd, name="theirs", direct_action=True)
 
 
 def test_six_lines_and_two_routes(net):
