@@ -70,3 +70,21 @@ def _as_text(result: dict[str, Any]) -> Iterator[str]:
         if left_out := each.get("left_out"):
             yield f"Not asked, as they are marked oam = false: BFR-ids {ranges(left_out)}."
         yield from (f"[{number}] {note}" for number, note in enumerate(notes, 1))
+
+
+def relays_as_text(result: dict[str, Any]) -> Iterator[str]:
+    """For `show relays`."""
+    if not result["relays"]:
+        yield "This router sends to no relay."
+        return
+    rows = (
+        [
+            each["name"],
+            each["state"],
+            "avoided" if each["avoided"] else "used",
+            f"{each['interval_ms']:g}",
+            each["transitions"],
+        ]
+        for each in result["relays"]
+    )
+    yield from table(["RELAY", "STATE", "TRAFFIC", ">ASKED EVERY ms", ">CHANGES"], rows)

@@ -1,6 +1,7 @@
 """BIER trace: walks each set's tree, optionally every equal-cost path, and reports what it found."""
 
 from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property
 from itertools import islice, pairwise
 from typing import Any, NamedTuple
 
@@ -84,13 +85,17 @@ class Tracer:
         faults = yield from together([self._classify(fault, paths, i) for i, fault in enumerate(faults)])
         return Findings(trees, faults, paths)
 
+    @cached_property
+    def _other_sets(self) -> list[BitString]:
+        probing, sub_domain = self._probing, self._probing.sub_domain
+        others = self._domain.bfers[sub_domain.id].keys() - probing.bfers().keys()
+        others.discard(probing.forwarding.router.bfr_ids[sub_domain.id])
+        return sub_domain.split(answering(self._domain, sub_domain.id, others))[:_MOST_WITNESSES]
+
     def _forwards_for_others(self, hop: Hop) -> Script[bool]:
         """Whether a hop that stays silent has live BFERs behind it that this trace is not for."""
         probing, near, entropy = self._probing, hop.parent or hop, self._probing.treatment.entropy
-        others = self._domain.bfers[probing.sub_domain.id].keys() - probing.bfers().keys()
-        others -= {probing.forwarding.router.bfr_ids[probing.sub_domain.id]}
-        sets = probing.sub_domain.split(answering(self._domain, probing.sub_domain.id, others))[:_MOST_WITNESSES]
-        promises = [m for each in sets for m in mappings.replication(probing.forwarding, each, entropy, -1)]
+        promises = [m for each in self._other_sets for m in mappings.replication(probing.forwarding, each, entropy, -1)]
         for up in reversed([near, *near.ancestors()][:-1]):  # follows them from router to router, as far as `near`
             if not up.answered:
                 continue

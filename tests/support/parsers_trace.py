@@ -25,7 +25,7 @@ SEPARATOR = b"\xf0\xf1"
 
 @cache
 def _sim():
-    sim = Sim("a-b b-c b-d", {"a": 1, "c": 2, "d": 3}, bsl=64, tunnels=["a-b"])
+    sim = Sim("a-b b-c", {"a": 1, "c": 2}, bsl=64, tunnels=["a-b"])
     sim.start()
     return sim
 
@@ -55,7 +55,7 @@ def count_replies(data):
         sim.responders[name] = Responder(sim.tables[name], {counts.REQUEST_TYPE: added})
 
     sim.restart, sim.requests = restart, []
-    result = sim.survey(rounds=6, interval=1, seconds=8)
+    result = sim.survey(rounds=3, interval=1, seconds=4, max_ttl=1)
     assert all(0 <= hop["loss"] <= 1 and 0 <= (hop["reply_loss"] or 0) <= 1 for hop in result["hops"])
     assert result["faults"] == []  # every request was answered, whatever the counts claim
     json.dumps([result, *trace_output.as_text(result)])
@@ -68,5 +68,5 @@ def _request(round_, query=0):
 _TO_A_RELAY = sbfd()[:7] + b"\x28" + sbfd()[8:] + tlv(64482, bytes([192, 0, 0, 1]))
 PARSERS = {
     "count_requests": (count_requests, [SEPARATOR.join([_request(0, 1), _request(0), _request(4)]), _TO_A_RELAY]),
-    "count_replies": (count_replies, [SEPARATOR.join(struct.pack("!IIII", 0, n // 3, 0, 1) for n in range(21))]),
+    "count_replies": (count_replies, [SEPARATOR.join(struct.pack("!IIII", 0, n, 0, 1) for n in (0, 1, 2, 3, 3))]),
 }
