@@ -23,6 +23,7 @@ from bierctl.agent.endpoints import Endpoints
 from bierctl.agent.logs import LimitedLog
 from bierctl.agent.loss import Loss
 from bierctl.agent.monitors import Monitors
+from bierctl.agent.ospf import Ospf
 from bierctl.agent.overview import Overview
 from bierctl.agent.parts import Core, Part
 from bierctl.agent.relays import Relays
@@ -38,7 +39,7 @@ from bierctl.wire.tlv import Address
 log = logging.getLogger(__name__)
 limited = LimitedLog(log)
 _T = TypeVar("_T")
-_PARTS: tuple[Callable[[Core], Part], ...] = (Loss, Relays)
+_PARTS: tuple[Callable[[Core], Part], ...] = (Loss, Relays, Ospf)
 
 
 class Agent:

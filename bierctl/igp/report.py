@@ -31,7 +31,7 @@ def routers(
             "name": router.name,
             "prefix": str(router.prefix),
             "self": router is us,
-            "source": "+".join(filter(None, [filed and "file", learned])),
+            "source": "+".join(filter(None, ["file" if filed else "", learned])),
             "oam": router.oam,
             "relays": list(router.relays),
             "addresses": [str(address) for address in router.addresses],
