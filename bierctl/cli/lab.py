@@ -66,6 +66,7 @@ def up(file: str | None, mode: str, mtu: int | None, no_routes: bool) -> int:
       bierctl lab up
       bierctl lab up examples/double-diamond.toml
     """
+    from bierctl.lab import frr
     from bierctl.lab.lab import BUILTIN
 
     the_lab = _the_lab()
@@ -86,6 +87,7 @@ def up(file: str | None, mode: str, mtu: int | None, no_routes: bool) -> int:
             "neighbors": list(dict.fromkeys(far.node for _, far in topology.adjacencies(name))),
             "hosts": [f"{name}/{port}" for port in domain.routers[name].edge],
         }
+        | ({"frr": str(frr.home(the_lab.directory, topology, name))} if domain.lab_igp == "ospf" else {})
         for name, namespace in topology.namespaces.items()
         if name in domain.routers
     ]

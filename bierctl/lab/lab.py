@@ -85,10 +85,12 @@ class Lab:
         import tomli_w  # these are slow to import, and `lab exec` needs none of them
 
         from bierctl.domain.dump import dump_domain
-        from bierctl.lab import wiring
+        from bierctl.lab import frr, wiring
 
         topology, domain = plan(load_domain(file), self.name)
         topology.mode = mode
+        if runs_ospf := domain.lab_igp == "ospf" and routes:
+            frr.check(domain)
         with runtime.exclusive(str(self.directory)):
             if self._plan.exists():
                 raise BierctlError("a lab is up already, or was interrupted; run `bierctl lab down` first")
@@ -99,16 +101,24 @@ class Lab:
                 self._plan.with_suffix(".new").replace(self._plan)
                 self.config.write_text(tomli_w.dumps(dump_domain(domain)))
                 for name in topology.namespaces.keys() & domain.routers.keys():
-                    if not domain.routers[name].oam:
-                        self._own_config(name).write_text(tomli_w.dumps(dump_domain(_as_another_vendor(domain))))
+                    own = frr.own_domain(domain, name) if domain.lab_igp == "ospf" else domain
+                    own = own if domain.routers[name].oam else _as_another_vendor(own)
+                    if own is not domain:
+                        self._own_config(name).write_text(tomli_w.dumps(dump_domain(own)))
                 progress(f"Making {len(topology.namespaces)} namespaces and {len(topology.segments)} links")
                 for name in topology.namespaces.values():
                     namespaces.create(name)
                 wiring.wire(topology, domain, mtu or _MTU, mtu or _edge_mtu(domain))
-                if routes:
+                if runs_ospf:
+                    progress("Starting FRR")
+                    frr.start(self.directory, topology, domain)
+                elif routes:
                     progress("Installing shortest-path routes")
                     wiring.install_routes(topology, domain)
                 self._attach(domain, mode, progress)
+                if runs_ospf:
+                    progress("Waiting for the routers to learn of each other")
+                    frr.wait(topology, domain, self.bierctl)
             except BaseException:
                 self._remove()
                 raise
@@ -142,8 +152,11 @@ class Lab:
             pool.shutdown(cancel_futures=True)
 
     def _remove(self) -> int:
+        from bierctl.lab import frr
+
         for config in self.directory.glob("domain*.toml"):
             config.unlink()  # first, so that an `attach` that outlived its `lab up` fails
+        frr.stop(self.directory)
         names = list(filter(namespaces.exists, self.topology.namespaces.values())) if self._plan.exists() else []
         with ThreadPoolExecutor(16) as pool:
             list(pool.map(remove_namespace, names))
