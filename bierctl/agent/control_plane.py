@@ -16,12 +16,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from bierctl.agent.interim import Datapath, Directory
+from bierctl.agent.interim import Datapath
 from bierctl.agent.publisher import Edition, Publisher
 from bierctl.agent.routing import Routing
 from bierctl.agent.sources import OWN_LINKS, Sources
 from bierctl.agent.view import Config, View
 from bierctl.domain.bift import Forwarding
+from bierctl.domain.learned import Directory
 from bierctl.domain.limits import MAX_NEIGHBORS, MAX_PORTS
 from bierctl.domain.load import load_domain
 from bierctl.domain.model import Router

@@ -1,11 +1,11 @@
 # mypy: ignore-errors
-"""Stands in for what the datapath and the directory do not offer yet."""
+"""Stands in for what the datapath does not offer yet."""
 
 from bierctl.domain.limits import MAX_NEIGHBORS
 from bierctl.kernel import datapath
 from bierctl.kernel.source import label_ranges
 
-__all__ = ["Datapath", "Directory"]
+__all__ = ["Datapath"]
 
 
 class Datapath(datapath.Datapath):
@@ -21,15 +21,3 @@ class Datapath(datapath.Datapath):
 
         def rehearse(self, forwardings):
             pass
-
-
-try:
-    from bierctl.domain.learned import Directory
-except ImportError:
-
-    class Directory:
-        def __init__(self, file, router):
-            self.domain = file
-
-        def refiled(self, file, router):
-            return Directory(file, router)

@@ -1,12 +1,19 @@
 """Policy rules, default routes, backup routes and path MTUs."""
 
+import os
+import re
+import signal
 import socket
+from itertools import count
+from pathlib import Path
+from subprocess import PIPE
 
 import pytest
 
 from tests.kernel.test_following import arrives, follows
 from tests.support.frames import bier, echo, set_tlv
-from tests.support.net import eventually
+from tests.support.net import BIERCTL, eventually, run
+from tests.support.parsers_netlink import too_big
 from tests.support.rig import Rig
 
 DOMAIN = """
@@ -127,3 +134,106 @@ def test_a_black_hole_hides_the_routes_that_cover_it(rig):
     follows(rig, 5)
     rig.router.ip("route del blackhole 198.51.100.0/24")
     follows(rig, 5, "b")
+
+
+@pytest.mark.parametrize("second", ["nexthop via 10.0.3.2", ""], ids=["equal-cost", "backup"])
+def test_a_repair_needs_nothing_of_the_worker_and_disturbs_nothing_else(rig, second):
+    """The worker is held up in a reload from a pipe, so it can look nothing up."""
+    rig.router.ip(f"route add 198.51.100.77 nexthop via 10.0.2.2 {second}", "route add 198.51.0.0/16 via 10.0.3.2")
+    arrives(rig, 4, "pb", 3000)
+    follows(rig, 5, *("ab" if second else "a"))
+    eventually(lambda: rig.router.ask("status")["repair_ready"])
+    os.mkfifo(pipe := rig.directory / f"pipe{len(second)}")
+    sent, got = count(), {4: [], 5: []}
+
+    def send_and_sort():
+        """The ports that bit 5 came out of."""
+        numbers = [next(sent) for _ in range(8)]
+        for number in numbers:
+            rig.taps["in"].send(rig.inbound("in", bier(16000, [4, 5], entropy=number) + number.to_bytes(4)))
+        ports = []
+        while not set(numbers) <= set(got[4]):  # bit 4 never takes the failing link, so none may be lost
+            found = rig.collect(1)
+            assert found
+            for port, frame in found:
+                for bit in (4, 5):
+                    if frame[57] >> bit - 1 & 1:
+                        got[bit].append(int.from_bytes(frame[58:62]))
+                        ports += [port] * (bit == 5)
+        return ports
+
+    with rig.router.background(*BIERCTL, "reload", "--config", pipe, stdout=PIPE) as reload, pipe.open("w") as file:
+        eventually(lambda: "pa" in send_and_sort())
+        rig.taps.pop("pa").close()
+        with rig.peers.background("ip", "link", "set", "pa", "down") as command:
+            eventually(lambda: send_and_sort() == ["pb"] * 8 and command.poll() is not None)
+        rig.taps["pa"] = rig.enter_context(rig.peers.tap("pa"))
+        rig.taps["pa"].getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
+        first = got[4][-1] + 1
+        eventually(lambda: send_and_sort() and set(range(first, first + 48)) <= set(got[5]))
+        follows(rig, 5, "b")
+        assert reload.poll() is None
+        file.write(DOMAIN)
+        file.close()
+        assert reload.wait() == 0
+    rig.router.ask("reload", config=str(rig.config))
+    assert sorted(got[4]) == list(range(next(sent))) and len(set(got[5])) == len(got[5])
+
+
+def test_a_resync_keeps_the_devmaps(rig):
+    def devmaps():
+        descriptors = "".join(file.read_text() for file in Path(f"/proc/{pid}/fdinfo").iterdir() if file.exists())
+        outer = re.findall(r"map_type:\s+13\n(?:.*\n)*?map_id:\s+(\d+)", descriptors)
+        return [run("bpftool", "-j", "map", "dump", "id", id_).stdout for id_ in outer]
+
+    def resyncs():
+        return re.search(r"\nbier_netlink_resyncs_total (.*)", rig.router.http("/metrics")[1])[1]
+
+    pid = rig.router.agent_pid()
+    eventually(lambda: rig.router.ask("status")["repair_ready"])
+    before, counted = eventually(lambda: "key" in str(found := devmaps()) and found == devmaps() and found), resyncs()
+    rig.router.signal_agent(signal.SIGSTOP)
+    try:
+        rig.router.ip(*(f"route add 172.16.{n >> 8}.{n & 255} via 10.0.2.2" for n in range(20000)))
+    finally:
+        os.kill(pid, signal.SIGCONT)
+    eventually(lambda: resyncs() != counted and rig.router.ask("status")["repair_ready"])
+    assert devmaps() == before
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs", "stranger", "outer"),
+    [("192.0.2.2", "198.51.100.77", "192.0.2.99", 28), ("2001:db8::2", "2001:db8::77", "2001:db8::99", 48)],
+)
+def test_the_path_mtu_of_a_tunnel(ours, theirs, stranger, outer):
+    domain = f"""
+        tunnels.mode = "always"
+        routers.us = {{ prefix = "{ours}", bfr-id = 2 }}
+        routers.far = {{ prefix = "{theirs}", bfr-id = 3 }}
+    """
+    is_six = ":" in ours
+    gateway, address = ("fd00:1::2", "fd00:1::1") if is_six else ("10.0.1.2", "10.0.1.1")
+    with Rig(domain, ["p"], prefix=ours) as rig:
+        rig.route(p=theirs)
+        rig.peers.ip(f"route add {ours} via {address}")
+        rig.attach()
+
+        def has(path_mtu):
+            (row,) = rig.router.ask("show", what="neighbors")["neighbors"]
+            assert (row["router"], row["tunnel"], row["address"]) == ("far", theirs, gateway)
+            return (row["mtu"], rig.router.link("bier0")["mtu"]) == (path_mtu - outer, path_mtu - outer - 44)
+
+        assert has(1500)
+        assert f"tunnel to {theirs} via {gateway}" in rig.router.bierctl("show", "bift").stdout
+        rig.router.ip(f"route replace {theirs} via {gateway} mtu 1480")
+        eventually(lambda: has(1480))
+        kind = (socket.AF_INET6, socket.SOCK_RAW, 58) if is_six else (socket.AF_INET, socket.SOCK_RAW, 1)
+        with rig.peers.socket(*kind) as icmp:
+            for quoted in [
+                (stranger, theirs, 1300),
+                (ours, stranger, 1300),
+                (ours, theirs, 1400),
+                (ours, theirs, 1450),
+            ]:
+                icmp.sendto(too_big(*quoted), (ours, 0))
+        eventually(lambda: has(1400))
