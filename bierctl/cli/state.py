@@ -1,6 +1,7 @@
 """status and show."""
 
 from collections.abc import Iterator
+from importlib import import_module
 from typing import Any
 
 import click
@@ -8,6 +9,9 @@ import click
 from bierctl.cli.client import ask
 from bierctl.cli.options import common, report
 from bierctl.cli.text import counted, duration, ranges, table
+
+# The module and the function that print each of these.
+_ELSEWHERE = {"joins": ("joins", "as_text"), "routers": ("routers", "as_text"), "relays": ("monitor", "relays_as_text")}
 
 
 @click.command()
@@ -23,16 +27,21 @@ def status() -> int:
 
 
 @click.command(context_settings={"token_normalize_func": lambda word: word.lower().replace("neighbour", "neighbor")})
-@click.argument("what", type=click.Choice(["bift", "neighbors", "flows", "counters"], case_sensitive=False))
+@click.argument(
+    "what", type=click.Choice(["bift", "neighbors", "flows", "counters", *_ELSEWHERE], case_sensitive=False)
+)
 @common()
 def show(what: str) -> int:
-    """Show the forwarding table, neighbours, flows or counters.
+    """Show the forwarding table, neighbours, flows, counters and more.
 
     \b
     Examples:
       bierctl show bift
       bierctl show counters --json
     """
+    if what in _ELSEWHERE:
+        module, name = _ELSEWHERE[what]
+        return report(ask("show", what=what), getattr(import_module(f"bierctl.cli.{module}"), name))
     renderers = {"bift": _bift, "neighbors": _neighbors, "flows": _flows, "counters": _counters}
     return report(ask("show", what=what), renderers[what])
 
