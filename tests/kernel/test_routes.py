@@ -216,6 +216,7 @@ def test_the_path_mtu_of_a_tunnel(ours, theirs, stranger, outer):
     with Rig(domain, ["p"], prefix=ours) as rig:
         rig.route(p=theirs)
         rig.peers.ip(f"route add {ours} via {address}")
+        rig.router.ip(f"neigh add {gateway} lladdr {rig.peer_mac('p')} dev p")  # so that it makes no events
         rig.attach()
 
         def has(path_mtu):
