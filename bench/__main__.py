@@ -23,6 +23,7 @@ PARTS = (
     "crowd",
     "scale",
     "repair",
+    "relays",
 )  # modules, whose measure() yields tables
 PAGE = ROOT / "docs/performance.md"
 FIGURES = re.compile(r"(?<=<!-- figures -->\n).*(?=<!-- end of figures -->)", re.DOTALL)

@@ -5,6 +5,7 @@
 #define map(fd) ((void *)bpf_pseudo_fd(BPF_PSEUDO_MAP_FD, fd))
 #define only_value(fd) ((void *)bpf_pseudo_fd(BPF_PSEUDO_MAP_VALUE, fd))
 #define LANE_AT 10 /* the last two octets of the source MAC address */
+#define MPLS __builtin_bswap16(0x8847)
 #define PROTO_AT 23
 #define PROTO_IPV4 4
 #define BITSTRING_AT 26
@@ -30,9 +31,9 @@ int data_sink(struct xdp_md *xdp)
 {
 	u8 *data = (u8 *)(long)xdp->data;
 
-	if (data + PROTO_AT + 1 > (u8 *)(long)xdp->data_end || (data[PROTO_AT] & 0x3f) != PROTO_IPV4)
+	if (data + PROTO_AT + 1 > (u8 *)(long)xdp->data_end)
 		return XDP_DROP;
-	return count(xdp);
+	return *(u16 *)(data + 12) == MPLS && (data[PROTO_AT] & 0x3f) != PROTO_IPV4 ? XDP_DROP : count(xdp);
 }
 
 /* A lane is a devmap that holds one port many times, so that the port's peer finds them all in one poll. */

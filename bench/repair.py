@@ -1,4 +1,4 @@
-"""How soon traffic is on the other path when a link loses carrier."""
+"""How soon traffic is on the other path when a link fails."""
 
 import fcntl
 import socket
@@ -7,40 +7,53 @@ import sys
 import threading
 import time
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
+from functools import partial
 from itertools import islice
+from typing import NamedTuple
 
 from bench import tools
-from bench.tools import AGENT_CPU, SENDER_CPU, Spread, bfers, prefix_of, table
+from bench.tools import AGENT_CPU, SENDER_CPU, bfers, prefix_of, table
 from bierctl.kernel.bpf import Map, MapType, u32
 from bierctl.kernel.compiler import ProgramKind, compile_programs
 from tests.support.frames import bier, ecmp_member
-from tests.support.net import ROOT, drain, eventually
+from tests.support.net import ROOT, Node, drain, eventually
 from tests.support.rig import Rig
 
-SIZES, OTHER_ROUTES, FAILURES = (6500, 65535), 1_000_000, 3
+FAILURES = 3
 PREFIX = "192.0.2.2"
-OTHER_PATHS = {  # the ports of each BFER's routes, by metric
-    "covering route": {10: ["failing"], 20: ["failing"]},
-    "higher metric": {20: ["other"]},
-    "equal cost": {10: ["failing", "other"]},
-}
 ENTROPY = next(entropy for entropy in range(99) if ecmp_member(entropy, PREFIX, 2) == 0)
 
 
-def measure(sizes: Sequence[int] = SIZES) -> Iterator[str]:
+class Trial(NamedTuple):
+    other_path: str
+    routes: dict[int, list[str]]  # the ports of each BFER's routes, by metric; they add to the last trial's
+    set_down: bool = False  # the port itself, which takes its routes along; otherwise its far end
+    other_routes: int = 0
+
+
+COVERED = Trial("covering route", {10: ["failing"]})
+BACKUP = Trial("higher metric", {10: ["failing"], 20: ["other"]})
+EQUAL = Trial("equal cost", {10: ["failing", "other"]})
+TRIALS = {
+    6500: [BACKUP, EQUAL],
+    65535: [
+        COVERED._replace(set_down=True),
+        COVERED,
+        BACKUP,
+        EQUAL,
+        EQUAL._replace(other_routes=1_000_000),
+        BACKUP._replace(other_routes=1_000_000),
+    ],
+}
+
+
+def measure(sizes: Iterable[int] = TRIALS) -> Iterator[str]:
+    headings = ["BFR-ids", "other routes", "failure", "other path", "from the event to traffic, ms"]
     yield table(
-        "A link that carried every BFER but one loses carrier",
-        [
-            "BFR-ids",
-            "other routes",
-            "other path",
-            "from the event to traffic, ms",
-            "slowest",
-            "doubled",
-            "bystander lost",
-        ],
+        "A link fails that carried every BFER but one",
+        [*headings, "packets doubled", "lost by the one"],
         [row for size in sizes for row in _domain_of(size)],
     )
 
@@ -50,21 +63,25 @@ def _domain_of(size: int) -> Iterator[list[object]]:
     domain = f'[routers.us]\nprefix = "{PREFIX}"\nbfr-id = 1\n{bfers(range(2, size + 1))}'
     prefixes = [socket.inet_aton(prefix_of(n)) for n in range(2, size + 1) if n != size - 1]
     with Rig(domain, ["in", "failing", "other", "steady"]) as rig:
-        rig.router.run("sysctl", "-qw", "net.ipv4.conf.all.ignore_routes_with_linkdown=1")  # or no backup is used
-        rig.route(steady=prefix_of(size - 1))
+        rig.route(steady=prefix_of(size - 1), other="10.200.0.0/16")
         _replace_routes(rig, prefixes, ["failing"])
-        rig.route(other="10.200.0.0/16")
         rig.attach()
         tools.pin(rig.router.agent_pid(), AGENT_CPU)
-        stamp = _stamp_events(rig)
-        for others in (0, OTHER_ROUTES) if size == SIZES[-1] else (0,):
-            _replace_routes(rig, ((11 << 24 | n).to_bytes(4) for n in range(others)), ["failing"])
-            for title, routes in OTHER_PATHS.items():
-                for metric, ports in routes.items():
-                    _replace_routes(rig, prefixes, ports, metric)
-                times, doubled, lost = zip(*(_fail(rig, size, stamp) for _ in range(FAILURES)), strict=True)
-                figures = [f"{Spread.of(times):.1f}", f"{max(times):.1f}", sum(doubled), sum(lost)]
-                yield [f"{size:,}", f"{others:,}", title, *figures]
+        stamp, others = _stamp_events(rig), 0
+
+        def install(trial: Trial) -> None:
+            for metric, ports in trial.routes.items():
+                _replace_routes(rig, prefixes, ports, metric)
+
+        for trial in TRIALS[size]:
+            _replace_routes(rig, ((11 << 24 | n).to_bytes(4) for n in range(others, trial.other_routes)), ["failing"])
+            others = trial.other_routes
+            install(trial)
+            node, mend = (rig.router, partial(install, trial)) if trial.set_down else (rig.peers, lambda: None)
+            times, doubled, lost = zip(*(_fail(rig, size, stamp, node, mend) for _ in range(FAILURES)), strict=True)
+            failure = "set down" if trial.set_down else "no carrier"
+            each = ", ".join(f"{ms:.1f}" for ms in times)
+            yield [f"{size:,}", f"{others:,}", failure, trial.other_path, each, sum(doubled), sum(lost)]
 
 
 def _replace_routes(rig: Rig, hosts: Iterable[bytes], ports: Sequence[str], metric: int = 10) -> None:
@@ -94,7 +111,7 @@ def _stamp_events(rig: Rig) -> Map:
     return stamp
 
 
-def _fail(rig: Rig, size: int, stamp: Map) -> tuple[float, int, int]:
+def _fail(rig: Rig, size: int, stamp: Map, node: Node, mend: Callable[[], None]) -> tuple[float, int, int]:
     """One failure and its end. Returns the milliseconds, the packets doubled, and those that the bystander lost."""
     last = (size - 1) % 256 + 1
     header = rig.inbound("in", bier(16000 + (size - 1) // 256, [last - 1, last], entropy=ENTROPY))
@@ -116,26 +133,32 @@ def _fail(rig: Rig, size: int, stamp: Map) -> tuple[float, int, int]:
                                 return sent_by[number]
             assert time.monotonic() < give_up, f"traffic never came to {port}"
 
-    def stream_through(flags: int, port: str) -> int:
-        with rig.peers.socket() as sock, tools.on_cpu(SENDER_CPU):
-            change = threading.Timer(0.005, fcntl.ioctl, (sock, 0x8914, struct.pack("16sH22x", b"failing", flags)))
-            change.start()  # SIOCSIFFLAGS, at the far end
+    def set_link(up: bool) -> None:
+        with node.socket() as sock:
+            fcntl.ioctl(sock, 0x8914, struct.pack("16sH22x", b"failing", 0x1002 | up))  # SIOCSIFFLAGS
+        if up:
+            mend()
+
+    def stream_through(up: bool) -> int:
+        with tools.on_cpu(SENDER_CPU):
+            (change := threading.Timer(0.005, set_link, [up])).start()
             try:
-                return stream_until_on(port)
+                return stream_until_on("failing" if up else "other")
             finally:
                 change.join()
 
-    tools.wait_until_idle(rig.router.agent_pid())  # it works the repair out ahead of time
+    tools.wait_until_idle(rig.router.agent_pid())
+    eventually(lambda: rig.router.ask("status")["repair_ready"])
     stream_until_on("failing")
     stamp.put(u32(0), bytes(8))
-    repaired = stream_through(0x1002, "other")
+    repaired = stream_through(up=False)
     event = eventually(lambda: int.from_bytes(stamp.get(u32(0)) or b"", "little"))
-    stream_through(0x1003, "failing")
+    stream_through(up=True)
     stream_until_on("steady")
     doubled = sum(copies > 1 for copies in (arrived["failing"] + arrived["other"]).values())
     doubled += arrived["steady"].total() - len(arrived["steady"])
     return (repaired - event) / 1e6, doubled, len(sent_by) - len(arrived["steady"])
 
 
-if __name__ == "__main__":  # python -m bench.repair BFR-IDS...
-    print(*measure([int(size) for size in sys.argv[1:]] or SIZES))
+if __name__ == "__main__":  # python -m bench.repair 6500
+    print(*measure([int(size) for size in sys.argv[1:]] or TRIALS))
