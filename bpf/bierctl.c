@@ -3,11 +3,12 @@
  * XDP finishes every packet that it can: it drops, punts, redirects and broadcasts. A packet that
  * it cannot copy correctly it passes on untouched and uncounted, and the tc program on the same
  * port starts afresh with the same functions. So one program decides all about a packet, from one
- * bank of tables, whatever is swapped in the meantime.
+ * bank of tables, whatever is swapped in the meantime. Only a tunnel's headers may be off by then.
  */
 #define BPF_LICENSE Dual MIT/GPL
 
-#include "tc.h"
+#include "egress.h"
+#include "ingress.h"
 #include "transit.h"
 
 /* A core port, or bier0, where the agent's own probes arrive. */
@@ -15,26 +16,33 @@ int bierctl_core(struct xdp_md *xdp)
 {
 	struct frame frame = xdp_frame(xdp);
 	struct context c;
-	struct outlet outlet;
+	void *devmap;
+	enum drop reason;
+	bool tunnel = is_tunnel(&frame);
 
-	if (!is_bier(&frame, 0) || !enter(&c, xdp->ingress_ifindex) || !is_addressed_to(&frame, c.port))
+	if (!(tunnel || is_bier(&frame, 0)) || !enter(&c, xdp->ingress_ifindex) || !is_addressed_to(&frame, c.port))
 		return XDP_PASS;
+	if (tunnel) {
+		if (c.port->role != ROLE_CORE || !c.port->native || !ends_here(&c, &frame) || may_be_unfinished(&frame))
+			return XDP_PASS;
+		if ((reason = xdp_unwrap(&c, &frame))) {
+			count_received(&c);
+			return xdp_drop(&c, reason);
+		}
+	}
 
 	int verdict = transit(&c, &frame);
 
 	if (verdict != XDP_ABORTED)
 		return verdict;
-
-	enum drop reason = receive(&c, &frame);
-
-	if (reason) {
-		count_received(&c);
-		return xdp_drop(&c, reason);
+	if ((reason = receive(&c, &frame))) {
+		refuse(&c, &frame, reason);
+		return XDP_DROP;
 	}
-	if (!find_outlet(&c, frame.length - ETH_HLEN, &outlet))
+	if (!find_outlet(&c, frame.length - ETH_HLEN, false, &devmap))
 		return XDP_PASS;
 	commit(&c, &frame);
-	return leave(&c, &frame, &outlet);
+	return leave(&c, &frame, devmap, c.packet->group, false);
 }
 
 /* An edge port, or the far end of bier0, where the host's own multicast arrives. */
@@ -42,8 +50,8 @@ int bierctl_edge(struct xdp_md *xdp)
 {
 	struct frame frame = xdp_frame(xdp);
 	struct context c;
-	struct outlet outlet;
-	struct flow_key key = {};
+	void *devmap;
+	union channel key = {};
 	bool bier = is_bier(&frame, 0);
 
 	if (!(bier || read_flow_key(&frame, &key)) || !enter(&c, xdp->ingress_ifindex))
@@ -51,38 +59,48 @@ int bierctl_edge(struct xdp_md *xdp)
 	if (bier)
 		return xdp_drop(&c, DROP_BIER_ON_EDGE);
 
-	struct flow *flow = find_flow(&c, &key);
+	const struct flow *flow = find_flow(&c, &key);
 
-	if (!flow || flow->parts > 1 || flow->for_us || was_decapsulated(&c, &frame))
+	if (!flow || flow->parts > c.bank->native_sets || flow->for_us || was_decapsulated(&c, &frame))
 		return XDP_PASS;
-	if (c.port->role == ROLE_EDGE && checksum_is_unfinished(&frame))
+	if (c.port->role == ROLE_EDGE && (checksum_is_unfinished(&frame) || ip_ttl_expires(&frame, flow) || may_have_listener(&frame)))
 		return XDP_PASS;
-	if (!plan_flow(&c, flow) || !find_outlet(&c, frame.length - ETH_HLEN + flow->size, &outlet))
+
+	u32 size = frame.length - ETH_HLEN + flow->size;
+
+	if (size > c.bank->smallest_mtu || !plan_flow(&c, &frame, flow))
 		return XDP_PASS;
-	if (!impose(xdp, &c, flow))
+	if (!find_outlet(&c, size, flow->parts > 1, &devmap) || !impose(xdp, flow))
 		return XDP_PASS;
 	frame = xdp_frame(xdp);
-	count_imposed(&c, flow);
-	count_unrouted(&c);
-	return leave(&c, &frame, &outlet);
+	if (c.port->role == ROLE_EDGE && flow->decrements)
+		decrement_ip_ttl(&frame, ETH_HLEN + flow->size);
+	commit_flow(&c, flow);
+	return leave(&c, &frame, devmap, flow->id, flow->parts > 1);
 }
 
 /* Runs on each copy that XDP redirects, once its port is known. */
 int bierctl_egress(struct xdp_md *xdp)
 {
 	struct frame frame = xdp_frame(xdp);
-	struct decision decision;
 	struct context c;
 
-	if (!read_decision(&frame, &decision))
+	if (!has_octets(&frame, BITSTRING_AT))
 		return XDP_DROP;
-	if (!(decision.mark & UNFINISHED))
+	if (!(((struct decision *)frame.data)->mark & UNFINISHED))
 		return XDP_PASS;
-	if (!enter_bank(&c, decision.mark >> 1, xdp->egress_ifindex))
+
+	struct decision decision = *(struct decision *)frame.data;
+	const struct bier *bier = (struct bier *)(frame.data + ETH_HLEN);
+
+	if (!enter_bank(&c, decision.mark / IN_BANK_1 % 2, xdp->egress_ifindex))
 		return XDP_DROP;
+	/* After a broadcast that failed half way, a queue can hold frames of former tables, or of a former program. */
+	if (decision.stamp != c.bank->stamp || !(decision.mark & (ONE_SET | SEVERAL_SETS)))
+		return xdp_drop(&c, DROP_STALE_COPY);
 	if (c.port->role == ROLE_CORE)
-		return finish_copy(&c, &frame, &decision, c.port->neighbor % MAX_NEIGHBORS, false);
-	return finish_delivery(xdp, &c, &decision);
+		return finish_clone(&c, &frame, &decision, bier);
+	return finish_delivery(xdp, &c, &decision, proto_of(bier));
 }
 
 /* What bierctl_core passed on. */
@@ -90,35 +108,41 @@ int bierctl_tc_core(struct __sk_buff *skb)
 {
 	struct frame frame;
 	struct context c;
+	enum drop reason;
 	u32 above = 0;
-	bool alert = false;
+	bool alert = false, tunnel = may_be_tunnel(skb);
 
-	if (!may_be_bier(skb) || !pull(skb, &frame))
+	if (!(tunnel || may_be_bier(skb)) || !pull(skb, &frame))
 		return TC_ACT_UNSPEC;
 
-	enum stack stack = read_labels(&frame, &above, &alert);
-	bool mpls = skb->protocol == be16(ETHERTYPE_MPLS);
+	bool foreign = tunnel ? !is_tunnel(&frame) : read_labels(&frame, &above, &alert) == STACK_FOREIGN;
+	bool others = skb->protocol != be16(ETHERTYPE_BIER); /* may use this EtherType too */
 
-	if (stack == STACK_FOREIGN && mpls && !is_expired_echo(&frame, above))
+	if (foreign && (tunnel || (others && !is_expired_echo(&frame, above))))
 		return TC_ACT_UNSPEC;
 	if (!enter(&c, skb->ifindex) || !is_addressed_to(&frame, c.port))
 		return TC_ACT_UNSPEC;
-	if (stack == STACK_FOREIGN) {
+	if (foreign) {
 		if (is_expired_echo(&frame, above))
 			punt_foreign(&c, &frame, above);
-		if (mpls)
+		if (others)
 			return TC_ACT_UNSPEC;
 		count_received(&c);
 		return tc_drop(&c, DROP_UNKNOWN_BIFT_ID);
 	}
-	if (above && !pop_labels(skb, &frame, above))
-		return tc_drop(&c, DROP_TRUNCATED);
-
-	enum drop reason = receive(&c, &frame);
-
-	if (reason) {
+	if (tunnel && (c.port->role != ROLE_CORE || !ends_here(&c, &frame)))
+		return TC_ACT_UNSPEC;
+	if (!untag(skb, &frame))
+		return tc_drop(&c, DROP_INTERNAL);
+	if (tunnel && (reason = tc_unwrap(skb, &c, &frame))) {
 		count_received(&c);
 		return tc_drop(&c, reason);
+	}
+	if (above && !pop_labels(skb, &frame, above))
+		return tc_drop(&c, DROP_TRUNCATED);
+	if ((reason = receive(&c, &frame))) {
+		refuse(&c, &frame, reason);
+		return TC_ACT_SHOT;
 	}
 	c.packet->alert = alert;
 	commit(&c, &frame);
@@ -134,28 +158,34 @@ int bierctl_tc_edge(struct __sk_buff *skb)
 {
 	struct frame frame;
 	struct context c;
-	struct flow_key key = {};
+	union channel key = {};
 	u32 above = 0;
-	bool alert = false, bier = may_be_bier(skb);
+	bool alert = false, bier = may_be_bier(skb), tunnel = may_be_tunnel(skb);
 
-	if (!(bier || may_be_flow(skb)) || !pull(skb, &frame))
+	if (!(bier || tunnel || may_be_flow(skb)) || !pull(skb, &frame) || !enter(&c, skb->ifindex))
 		return TC_ACT_UNSPEC;
 	if (skb->protocol == be16(ETHERTYPE_MPLS) && read_labels(&frame, &above, &alert) == STACK_FOREIGN)
 		return TC_ACT_UNSPEC;
-	if (!(bier || read_flow_key(&frame, &key)) || !enter(&c, skb->ifindex))
-		return TC_ACT_UNSPEC;
-	if (bier)
+	if (bier || (tunnel && is_tunnel(&frame) && ends_here(&c, &frame)))
 		return tc_drop(&c, DROP_BIER_ON_EDGE);
+	if (!may_be_flow(skb) || !read_flow_key(&frame, &key))
+		return TC_ACT_UNSPEC;
+	if (is_control_group(&c, &key))
+		return tc_drop(&c, DROP_REPORT_ON_EDGE);
 
-	struct flow *flow = find_flow(&c, &key);
+	const struct flow *flow = find_flow(&c, &key);
 
 	if (!flow)
 		return c.port->role == ROLE_HOST ? tc_drop(&c, DROP_NO_FLOW) : TC_ACT_UNSPEC;
-	if (was_decapsulated(&c, &frame))
-		return tc_drop(&c, DROP_ALREADY_DECAPSULATED);
+	if (was_decapsulated(&c, &frame)) {
+		count_drop(&c, DROP_ALREADY_DECAPSULATED);
+		return TC_ACT_UNSPEC;
+	}
+	if (!untag(skb, &frame))
+		return tc_drop(&c, DROP_INTERNAL);
 	if (c.port->role == ROLE_EDGE)
-		return send_through_bier0(skb, &c, flow);
-	return impose_each_set(skb, &c, &key, flow);
+		return send_through_bier0(skb, &c, &frame, flow);
+	return impose_each_set(skb, &c, &frame, flow);
 }
 
 /* bier0's MTU leaves room for a header that a probe already has, so large probes go around it. */

@@ -1,8 +1,9 @@
 /* The forwarding procedure of RFC 8279 section 6.5, shared by the XDP and the tc path.
  *
  * A BIFT covers one set and one ECMP bucket. It is rows of one BitString each: ROW_ROUTED,
- * ROW_UNROUTED, an F-BM per neighbour from ROW_FBM on, and from ROW_INDEX on one octet per bit
- * that names the bit's neighbour, within each word in the order of layout.py's BIT_CODES.
+ * ROW_UNROUTED, from ROW_INDEX on one octet per bit that names the bit's neighbour, within each word
+ * in the order of layout.py's BIT_CODES, from ROW_PORT on all the bits that leave by each port with
+ * several neighbours, and from ROW_FBM on an F-BM per neighbour.
  * `words` is a constant in every function here.
  */
 #pragma once
@@ -39,19 +40,38 @@ static __always_inline u64 is_nonzero(u64 x)
 }
 
 struct copies {
-	u64 neighbors; /* a bit for each that gets one */
-	u64 last;      /* which is the only one, if there is one copy */
+	const struct bank *bank;
+	u8 *order;     /* if not NULL, gets the neighbours one by one */
+	u64 neighbors; /* as in a port_set */
+	u64 ways;
+	u64 count;
+	u64 last;
 };
 
-/* Steps 2 to 6: takes a bit that is left in one word, and notes that its neighbour gets a copy.
- * Returns that neighbour's F-BM, with which step 7 clears all the bits that the copy takes care of. */
-static __always_inline const u64 *plan_copy(struct copies *copies, const u64 *bift, const u32 words, u64 word, u64 rest)
+/* Steps 2 to 6: the neighbour of the lowest bit in `bits`, which are those left in one word. */
+static __always_inline u64 neighbor_of(const u64 *bift, const u32 words, u64 word, u64 bits)
 {
 	const u8 *index = (const u8 *)(bift + ROW_INDEX * words + 8 * word);
 
-	copies->last = index[(rest & -rest) * DE_BRUIJN >> 58] % MAX_NEIGHBORS;
-	copies->neighbors |= 1ull << copies->last;
-	return bift + (ROW_FBM + copies->last) * words;
+	return below(index[(bits & -bits) * DE_BRUIJN >> 58], ROOM);
+}
+
+/* With it, step 7 clears all the bits that a copy takes care of. */
+static __always_inline const u64 *fbm_of(const u64 *bift, u64 neighbor, const u32 words)
+{
+	return bift + (ROW_FBM + neighbor) * words;
+}
+
+static __always_inline void add_copy(struct copies *copies, u64 slot, u64 round)
+{
+	const struct neighbor *neighbor = &copies->bank->neighbors[slot];
+
+	copies->neighbors += neighbor->weight;
+	copies->ways |= neighbor->way;
+	copies->last = slot;
+	copies->count = round + 1;
+	if (copies->order)
+		copies->order[round] = slot;
 }
 
 #define SHORT_WORDS 4 /* the longest BitString that is planned in registers */
@@ -65,9 +85,9 @@ static __always_inline bool has_any(const u64 *bits, const u32 words)
 	return any;
 }
 
-/* One round over a short BitString, of which some bit must be set. Returns whether any are left.
- * The first word that has any is found without a branch, which varied traffic would mispredict. */
-static __always_inline bool plan_next(struct copies *copies, u64 *rest, const u64 *bift, const u32 words)
+/* Some bit must be set. The first word that has any is found without a branch, which varied traffic would
+ * mispredict, and of which the verifier would explore both sides. */
+static __always_inline u64 next_neighbor(const u64 *rest, const u64 *bift, const u32 words)
 {
 	u64 word = 0, bits = rest[0];
 
@@ -77,19 +97,26 @@ static __always_inline bool plan_next(struct copies *copies, u64 *rest, const u6
 		opaque(if_none_yet);
 		word -= if_none_yet;
 		bits |= rest[i] & if_none_yet;
+		opaque(word);
 	}
+	return neighbor_of(bift, words, below(word, words), bits);
+}
 
-	const u64 *fbm = plan_copy(copies, bift, words, below(word, words), bits);
+/* One round over a short BitString. Returns whether any bits are left. */
+static __always_inline bool plan_next(struct copies *copies, u64 round, u64 *rest, const u64 *bift, const u32 words)
+{
+	u64 slot = next_neighbor(rest, bift, words);
 
+	add_copy(copies, slot, round);
 	for (u32 i = 0; i < words; i++)
-		rest[i] &= ~fbm[i];
+		rest[i] &= ~fbm_of(bift, slot, words)[i];
 	return has_any(rest, words);
 }
 
-static __always_inline void plan_short(struct copies *copies, u64 *rest, const u64 *bift, const u32 words)
+static __always_inline void plan_short(struct copies *copies, u64 first, u64 *rest, const u64 *bift, const u32 words)
 {
-	rolled for (u64 round = 0; round < MAX_NEIGHBORS; round++)
-		if (!plan_next(copies, rest, bift, words))
+	rolled for (u64 round = first; round < ROOM; round++)
+		if (!plan_next(copies, round, rest, bift, words))
 			break;
 }
 
@@ -97,10 +124,11 @@ static __always_inline void plan_short(struct copies *copies, u64 *rest, const u
 static __always_inline void plan_long(struct copies *copies, volatile u64 *rest, u64 pending, const u64 *bift,
 				      const u32 words)
 {
-	rolled for (u32 round = 0; round < MAX_NEIGHBORS && pending; round++) {
-		u64 word = lowest_bit(pending) % words;
-		const u64 *fbm = plan_copy(copies, bift, words, word, rest[word]);
+	rolled for (u64 round = 0; round < ROOM && pending; round++) {
+		u64 word = lowest_bit(pending) % words, slot = neighbor_of(bift, words, word, rest[word]);
+		const u64 *fbm = fbm_of(bift, slot, words);
 
+		add_copy(copies, slot, round);
 		pending = 0;
 		for (u32 i = 0; i < words; i++) {
 			u64 left = rest[i] & ~fbm[i];
@@ -111,13 +139,13 @@ static __always_inline void plan_long(struct copies *copies, volatile u64 *rest,
 	}
 }
 
-/* Finds the neighbours that get a copy. */
+/* Adds the neighbours that get a copy to c->packet. For tc, it lists them in c->cpu->order. */
 static __always_inline bool plan_words(const struct context *c, const volatile u64 *bits, const u64 *bift,
-				       const u32 words)
+				       const u32 words, const bool list)
 {
 	volatile u64 *rest = c->cpu->rest;
 	u64 short_rest[SHORT_WORDS], unrouted = 0, pending = 0;
-	struct copies copies = {};
+	struct copies copies = { c->bank, list ? c->cpu->order : NULL };
 
 	if (!bits || !bift)
 		return false;
@@ -137,8 +165,10 @@ static __always_inline bool plan_words(const struct context *c, const volatile u
 	if (words > SHORT_WORDS)
 		plan_long(&copies, rest, pending, bift, words);
 	else if (has_any(short_rest, words))
-		plan_short(&copies, short_rest, bift, words);
-	c->packet->neighbors = copies.neighbors;
+		plan_short(&copies, 0, short_rest, bift, words);
+	c->packet->neighbors += copies.neighbors;
+	c->packet->ways |= copies.ways;
+	c->packet->copies += copies.count;
 	c->packet->last_neighbor = copies.last;
 	return true;
 }
@@ -158,9 +188,10 @@ static __always_inline bool plan(const struct context *c, const struct frame *fr
 
 	packet->bift = index;
 
-#define X(length, map)                  \
-	if (words_of(packet) == length) \
-		return plan_words(c, frame ? span(frame, BITSTRING_AT, 8 * length) : bits, lookup(map, &index), length);
+#define X(length, map)                                                                                       \
+	if (words_of(packet) == length)                                                                      \
+		return plan_words(c, frame ? span(frame, BITSTRING_AT, 8 * length) : bits, lookup(map, &index), \
+				  length, frame && !frame->xdp);
 	FOR_EACH_BSL(X)
 #undef X
 	return false;
@@ -168,7 +199,7 @@ static __always_inline bool plan(const struct context *c, const struct frame *fr
 
 static __always_inline void mask_words(u64 *to, const u64 *from, const u64 *bift, u64 neighbor, const u32 words)
 {
-	const u64 *fbm = bift + (ROW_FBM + neighbor % MAX_NEIGHBORS) * words;
+	const u64 *fbm = fbm_of(bift, below(neighbor, ROOM), words);
 
 	for (u32 i = 0; i < words; i++)
 		((volatile u64 *)to)[i] = ((const volatile u64 *)from)[i] & fbm[i];

@@ -6,7 +6,13 @@
 #define ETH_HLEN 14
 #define ETH_P_IP 0x0800
 #define ETH_P_IPV6 0x86DD
+#define IPV4_HLEN 20
+#define IPV6_HLEN 40
 #define UDP_HLEN 8
+#define IPPROTO_UDP 17
+#define IP_DF 0x4000
+#define IP_MF 0x2000
+#define IP_OFFSET 0x1fff
 
 #define be16(x) __builtin_bswap16(x)
 #define be32(x) __builtin_bswap32(x)
@@ -75,6 +81,14 @@ static __always_inline bool copy_out(const struct frame *frame, u32 offset, void
 	if (frame->xdp)
 		return !bpf_xdp_load_bytes(frame->ctx, offset, to, size);
 	return !bpf_skb_load_bytes(frame->ctx, offset, to, size);
+}
+
+static __always_inline u16 fold(u64 sum)
+{
+	sum = (sum & 0xffffffff) + (sum >> 32);
+	sum = (sum & 0xffff) + (sum >> 16);
+	sum = (sum & 0xffff) + (sum >> 16);
+	return sum + (sum >> 16);
 }
 
 static __always_inline u64 mac_at(const u8 *octets)

@@ -5,43 +5,42 @@
 
 #define IPPROTO_HOPOPTS 0
 #define IPPROTO_IGMP 2
-#define IPPROTO_UDP 17
 
 /* False for anything but routable multicast. Membership reports go to the group too, and stay on their link. */
-static __always_inline bool read_flow_key(const struct frame *frame, struct flow_key *key)
+static __always_inline bool read_flow_key(const struct frame *frame, union channel *key)
 {
 	u32 type = ethertype_of(frame);
 
 	if (type == ETH_P_IP) {
 		u8 *ip = span(frame, ETH_HLEN, IPV4_HLEN);
 
-		if (!ip || ip[0] >> 4 != 4 || ip[16] >> 4 != 0xe || ip[9] == IPPROTO_IGMP)
-			return false;
-		__builtin_memcpy(key->source + 12, ip + 12, 4);
-		__builtin_memcpy(key->group + 12, ip + 16, 4);
-		return be32(*(__be32 *)(ip + 16)) >> 8 != 0xe00000;
+		return ip && ip[0] >> 4 == 4 && ip[9] != IPPROTO_IGMP && !read_ipv4_channel(ip, key);
 	}
 
 	u8 *ip = span(frame, ETH_HLEN, IPV6_HLEN);
 
-	if (type != ETH_P_IPV6 || !ip || ip[0] >> 4 != 6 || ip[24] != 0xff || (ip[25] & 0xf) <= 2)
+	if (type != ETH_P_IPV6 || !ip || ip[0] >> 4 != 6)
 		return false;
-	__builtin_memcpy(key->source, ip + 8, 16);
-	__builtin_memcpy(key->group, ip + 24, 16);
-	return !(ip[6] == IPPROTO_HOPOPTS && ip[7] == 1);
+	return !read_ipv6_channel(ip, key) && !(ip[6] == IPPROTO_HOPOPTS && ip[7] == 1);
 }
 
-/* (S,G) first, then (*,G). Leaves in `key` the one that matched. */
-static __always_inline struct flow *find_flow(const struct context *c, struct flow_key *key)
+static __always_inline const struct flow *find_part(u32 id, u32 part)
 {
-	key->generation = c->bank->flow_generation;
+	struct part_key key = { id, part };
 
-	struct flow *flow = lookup(MAP_FLOWS, key);
+	return lookup(MAP_PARTS, &key);
+}
 
-	if (flow)
-		return flow;
-	__builtin_memset(key->source, 0, sizeof(key->source));
-	return lookup(MAP_FLOWS, key);
+/* The flow's first set, if it has any and is ours to impose from this port. */
+static __always_inline const struct flow *find_flow(const struct context *c, union channel *key)
+{
+	key->key.generation = c->bank->flow_generation;
+
+	u32 id = look_up_either(map_pointer(MAP_FLOWS), key);
+	const struct flow *flow = id ? find_part(id, 0) : NULL;
+	u64 standby = *(volatile u64 *)only_value(MAP_STANDBY);
+
+	return flow && flow->learned && standby >> c->port->delivery_bit % 64 & 1 ? NULL : flow;
 }
 
 /* Did a router of this domain put the frame on the edge link? Imposing it again would loop. */
@@ -85,28 +84,103 @@ static __always_inline bool checksum_is_unfinished(const struct frame *frame)
 			sum += ip[i];
 		udp = ip + IPV6_HLEN / 2;
 	}
-	sum += udp[2];
-	sum = (sum & 0xffff) + (sum >> 16);
-	return udp[3] == (u16)(sum + (sum >> 16));
+	return udp[3] == fold(sum + udp[2]);
 }
 
-static __always_inline bool plan_flow(const struct context *c, const struct flow *flow)
+/* Might a program on this router listen for the packet? XDP cannot both forward it and pass it on, and tc can.
+ * No helper knows who has joined a group, but every listener has a socket on the packet's UDP port. */
+static __always_inline bool may_have_listener(const struct frame *frame)
 {
+	struct bpf_sock_tuple tuple;
+	struct bpf_sock *socket;
+
+	if (ethertype_of(frame) == ETH_P_IP) {
+		u8 *ip = span(frame, ETH_HLEN, IPV4_HLEN + UDP_HLEN);
+
+		if (!ip || ip[9] != IPPROTO_UDP || *(__be16 *)(ip + 6) & be16(IP_MF | IP_OFFSET))
+			return true;
+		for (u32 i = 0; i < sizeof(tuple.ipv4) / 4; i++)
+			((u32 *)&tuple)[i] = ((u32 *)ip)[3 + i];
+		socket = bpf_sk_lookup_udp(frame->ctx, &tuple, sizeof(tuple.ipv4), BPF_F_CURRENT_NETNS, 0);
+	} else {
+		u32 *ip = span(frame, ETH_HLEN, IPV6_HLEN + UDP_HLEN);
+
+		if (!ip)
+			return true;
+		for (u32 i = 0; i < sizeof(tuple.ipv6) / 4; i++)
+			((u32 *)&tuple)[i] = ip[2 + i];
+		socket = bpf_sk_lookup_udp(frame->ctx, &tuple, sizeof(tuple.ipv6), BPF_F_CURRENT_NETNS, 0);
+	}
+	if (!socket)
+		return false;
+	bpf_sk_release(socket);
+	return true;
+}
+
+static __always_inline bool ip_ttl_expires(const struct frame *frame, const struct flow *flow)
+{
+	u8 *ip = span(frame, ETH_HLEN, IPV4_HLEN);
+
+	return flow->decrements && ip && (ip[0] >> 4 == 4 ? ip[8] : ip[7]) <= 1;
+}
+
+static __always_inline void decrement_ip_ttl(const struct frame *frame, u32 offset)
+{
+	u8 *ip = span(frame, offset, IPV4_HLEN);
+
+	if (ip && ip[0] >> 4 == 4) {
+		ip[8]--;
+		*(u16 *)(ip + 10) = ~fold((u16) ~*(u16 *)(ip + 10) + (u16)~be16(0x0100)); /* RFC 1624 */
+	} else if (ip) {
+		ip[7]--;
+	}
+}
+
+/* Plans the copies of all the flow's sets. */
+static __always_inline bool plan_flow(const struct context *c, const struct frame *frame, const struct flow *flow)
+{
+	volatile struct packet *packet = c->packet;
 	const struct bier *bier = (const struct bier *)flow->header;
 
-	c->cpu->packet = (struct packet){
-		.sub_domain = flow->sub_domain,
-		.si = flow->si,
-		.words = flow->words,
-		.ttl = be32(bier->label),
-		.entropy = be32(bier->entropy) & MAX_ENTROPY,
-		.origin = true,
-	};
-	return plan(c, NULL, (const u64 *)(bier + 1));
+	clear_packet(c);
+	packet->sub_domain = flow->sub_domain;
+	packet->words = flow->words;
+	packet->ttl = be32(bier->label);
+	packet->entropy = be32(bier->entropy) & MAX_ENTROPY;
+	packet->origin = true;
+	rolled for (u32 part = 0; part < NATIVE_SETS; part++) {
+		if (part && !(flow = find_part(flow->id, part)))
+			return false;
+		bier = (const struct bier *)flow->header;
+		packet->si = flow->si;
+		if (!plan(c, NULL, (const u64 *)(bier + 1)))
+			return false;
+		c->cpu->part_unrouted[part] = packet->unrouted;
+		c->cpu->part_tallies[part] = find_tally(c, bier, flow->sub_domain, flow->si, frame, ETH_HLEN);
+		packet->tally |= c->cpu->part_tallies[part]; /* of several sets, it only says whether any is measured */
+		if (part + 1 >= *(const volatile u16 *)&flow->parts)
+			return true;
+	}
+	return false;
 }
 
-static __always_inline void count_imposed(const struct context *c, struct flow *flow)
+static __always_inline void count_imposed(const struct context *c, const struct flow *flow)
 {
+	u32 block = flow->packets / COUNTERS_PER_BLOCK;
+	u64 *packets = lookup(MAP_FLOW_PACKETS, &block);
+
 	c->cpu->counters.imposed++;
-	__sync_fetch_and_add(&flow->packets, 1);
+	if (packets)
+		packets[flow->packets % COUNTERS_PER_BLOCK]++;
+}
+
+/* The side effects of plan_flow(). */
+static __always_inline void commit_flow(const struct context *c, const struct flow *flow)
+{
+	count_imposed(c, flow);
+	rolled for (u32 part = 0; part < NATIVE_SETS && part < *(const volatile u16 *)&flow->parts; part++) {
+		tally_received(c, c->cpu->part_tallies[part]);
+		if (c->cpu->part_unrouted[part])
+			count_lost(c, c->cpu->part_tallies[part], DROP_NO_ROUTE);
+	}
 }

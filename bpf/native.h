@@ -1,33 +1,44 @@
-/* Replication in native XDP.
+/* Replication in native XDP: the receiving program's side. egress.h has the other.
  *
  * XDP can clone only by broadcasting over a devmap, so the agent keeps a devmap for each set of
- * ports that packets ask for. The receiving program leaves its decision where the MAC addresses
- * were, and the egress program turns each clone into its neighbour's copy.
+ * ports that packets ask for, with each port in it as often as it gets a copy. The receiving
+ * program leaves its decision in the frame, and the egress program turns each clone into a copy.
  *
  * A single copy is finished at once, but goes through a devmap too. A device's bulk queue runs the
- * egress program of its first frame on all of them, so every frame that we redirect must name the same.
+ * egress program of its first frame on all of them, so all frames for one port must name the same, or none.
  */
 #pragma once
 
 #include "flow.h"
+#include "tunnel.h"
 
+/* It stands where the MAC addresses were. The number of the BIFT stands in for the label. */
 struct decision {
-	u32 group;
-	u8 sub_domain, si;
-	u8 mark; /* UNFINISHED, plus twice the bank */
-	u8 words;
-	u32 bift_and_ttl;
+	u32 number; /* tells the clones of one packet from those of the next */
+	u16 stamp;  /* of the bank that it was made from */
+	u8 mark;
+	u8 si;
+	u32 detail; /* the group of a packet that is delivered, or the id of a flow with several sets */
 };
-#define UNFINISHED 1 /* the group bit of the source MAC address, which no finished frame has */
 _Static_assert(sizeof(struct decision) == ETHERTYPE_AT, "it must fit where the MAC addresses were");
 
-struct outlet {
-	void *devmap; /* NULL unless there are several copies */
+#define UNFINISHED 1 /* the group bit of the source MAC address, which no finished frame has */
+#define IN_BANK_1 2
+#define ONE_SET 4 /* with this or the next, the egress program of release 0.1 finds no bank, and drops the frame */
+#define SEVERAL_SETS 8
+#define SUB_DOMAIN_SHIFT 4
+#define MEASURED (1u << 31) /* in the label, above the number of the BIFT */
+
+/* What the copies of a packet have in common. */
+struct route {
+	struct place place;
+	u32 bift, ttl, tally;
 };
 
 static __always_inline struct frame xdp_frame(struct xdp_md *xdp)
 {
-	u8 *data = (u8 *)(long)xdp->data, *end = (u8 *)(long)xdp->data_end;
+	const volatile struct xdp_md *fresh = xdp;
+	u8 *data = (u8 *)(long)fresh->data, *end = (u8 *)(long)fresh->data_end;
 
 	return (struct frame){ data, end, end - data, xdp, true };
 }
@@ -38,166 +49,179 @@ static __always_inline int xdp_drop(const struct context *c, enum drop reason)
 	return XDP_DROP;
 }
 
-/* Asks the agent, once, for the devmap of a set of ports. Until it is there, tc makes the copies. */
-static __always_inline void want(struct port_set *ports)
+/* Checks a tunnel's datagram, and leaves the frame as it would have come over a link. */
+static __always_inline enum drop xdp_unwrap(const struct context *c, struct frame *frame)
 {
-	u8 one = 1;
+	u32 end = 0;
+	enum drop reason = check_tunnel(c, frame, &end);
 
-	if (!lookup(MAP_WANTED, ports) && !bpf_map_update_elem(map_pointer(MAP_WANTED), ports, &one, BPF_NOEXIST))
-		bpf_ringbuf_output(map_pointer(MAP_DOORBELL), &one, sizeof(one), 0);
+	if (reason)
+		return reason;
+	if (!has_valid_checksum(c, frame, end))
+		return DROP_TUNNEL_CHECKSUM;
+
+	u32 *eth = span(frame, 0, ETH_HLEN + OUTER);
+
+	if (!eth)
+		return DROP_TRUNCATED;
+	for (u32 i = 0; i < ETHERTYPE_AT / 4; i++)
+		eth[OUTER / 4 + i] = eth[i];
+	*(__be16 *)(eth + (OUTER + ETHERTYPE_AT) / 4) = be16(ETHERTYPE_MPLS);
+	if ((end < frame->length && bpf_xdp_adjust_tail(frame->ctx, end - frame->length)) || bpf_xdp_adjust_head(frame->ctx, OUTER))
+		return DROP_INTERNAL;
+	*frame = xdp_frame(frame->ctx);
+	return DROP_NONE;
 }
 
 /* Can XDP send every copy of a BIER packet of this size? The kernel would skip a bad port in silence. */
-static __always_inline bool find_ports(const struct context *c, u64 neighbors, bool deliver, u32 size,
-				       struct outlet *outlet)
+static __always_inline bool is_native(const struct context *c, u64 ways, u32 size)
 {
-	outlet->devmap = NULL;
-	if (!c->port->native || neighbors & ~c->bank->native_neighbors || size > c->bank->native_mtu)
-		return false;
-	if (!deliver && !(neighbors & (neighbors - 1)))
-		return true;
-
-	struct port_set ports = { neighbors, deliver, c->bank->port_set_generation };
-
-	outlet->devmap = lookup(MAP_PORT_SETS, &ports);
-	if (!outlet->devmap)
-		want(&ports);
-	return outlet->devmap;
+	return c->port->native && !(ways & WAY_SLOW) && size <= c->bank->native_mtu;
 }
 
-static __always_inline bool find_outlet(const struct context *c, u32 size, struct outlet *outlet)
+/* If the devmap is not there, the agent is asked for it, once. Until then tc makes the copies. */
+static __always_inline void *find_ports(const struct context *c, u64 neighbors, u64 deliver)
 {
-	u64 neighbors = c->packet->neighbors;
-	bool deliver = c->packet->deliver;
+	struct port_set ports = { neighbors, deliver, deliver >> HOST_BIT, c->bank->port_set_generation };
+	void *devmap = lookup(MAP_PORT_SETS, &ports);
 
-	outlet->devmap = NULL;
-	if (!neighbors && !deliver)
+	if (devmap)
+		return devmap;
+
+	u8 one = 1;
+
+	if (!lookup(MAP_WANTED, &ports) && !bpf_map_update_elem(map_pointer(MAP_WANTED), &ports, &one, BPF_NOEXIST))
+		bpf_ringbuf_output(map_pointer(MAP_DOORBELL), &one, sizeof(one), 0);
+	return NULL;
+}
+
+/* Whether XDP can finish c->packet. `devmap` is left NULL unless that takes a broadcast. */
+static __always_inline bool find_outlet(const struct context *c, u32 size, bool several_sets, void **devmap)
+{
+	volatile struct packet *packet = c->packet;
+	u64 deliver = packet->deliver;
+
+	*devmap = NULL;
+	if (!packet->copies && !deliver)
 		return size <= c->bank->linear_mtu;
-	/* Only tc knows which port a packet of our own came from, and must not go back to. */
-	if (deliver && (size > c->bank->delivery_mtu || c->packet->origin))
+	if (!is_native(c, packet->ways, size) || packet->copies > MAX_NATIVE_COPIES)
 		return false;
-	return find_ports(c, neighbors, deliver, size, outlet);
+	/* Only tc knows which port a packet of our own came from, and must not go back to. */
+	if (deliver && (deliver & ~c->bank->native_deliveries || size > c->bank->delivery_mtu || packet->origin))
+		return false;
+	if (!deliver && packet->copies == 1 && !several_sets)
+		return true;
+	return (*devmap = find_ports(c, packet->neighbors, deliver));
 }
 
-/* Fails, with the frame untouched, if the driver leaves too little headroom for a long BitString. */
-static __always_inline bool impose(struct xdp_md *xdp, const struct context *c, const struct flow *flow)
+/* Fails, with the frame untouched, if the driver leaves too little headroom for a long BitString and a tunnel. */
+static __always_inline bool impose(struct xdp_md *xdp, const struct flow *flow)
 {
-	if (bpf_xdp_adjust_head(xdp, -(int)flow->size))
+	if (bpf_xdp_adjust_head(xdp, -(int)(flow->size + OUTER)))
 		return false;
+	if (OUTER)
+		bpf_xdp_adjust_head(xdp, OUTER);
 	bpf_xdp_store_bytes(xdp, ETHERTYPE_AT, (void *)&flow->ethertype, 2);
 	bpf_xdp_store_bytes(xdp, ETH_HLEN, (void *)flow->header, header_length(flow->size));
 	return true;
 }
 
-static __always_inline bool read_decision(const struct frame *frame, struct decision *decision)
+static __always_inline bool mask_in_place(const struct frame *frame, const struct route *route, u32 neighbor)
 {
-	struct decision *left = span(frame, 0, sizeof(*left));
+	u32 key = route->bift;
 
-	if (left)
-		*decision = *left;
-	return left;
-}
-
-static __always_inline bool mask_in_place(const struct frame *frame, const struct decision *decision, u32 neighbor)
-{
-	u32 key = decision->bift_and_ttl >> 8;
-
-#define X(length, map)                                                                 \
-	if (words_of(decision) == length) {                                            \
+#define X(length, map)                                                                        \
+	if (words_of(&route->place) == length) {                                              \
 		u64 *bift = lookup(map, &key), *bits = span(frame, BITSTRING_AT, 8 * length); \
-		if (!bift || !bits)                                                    \
-			return false;                                                  \
-		mask_words(bits, bits, bift, neighbor, length);                        \
-		return true;                                                           \
+		if (!bift || !bits)                                                           \
+			return false;                                                         \
+		mask_words(bits, bits, bift, neighbor, length);                               \
+		return true;                                                                  \
 	}
 	FOR_EACH_BSL(X)
 #undef X
 	return false;
 }
 
-/* A `whole` copy takes all the bits. */
-static __always_inline int finish_copy(const struct context *c, const struct frame *frame,
-				       const struct decision *decision, u32 slot, const bool whole)
+/* Puts a tunnel's headers before the BIER header. Returns where the frame now starts. */
+static __always_inline u8 *xdp_wrap(const struct context *c, const struct frame *frame, const struct neighbor *neighbor)
+{
+	if (TUNNEL_VERSION == 6)
+		add_up(c, frame, ETH_HLEN, frame->length);
+	if (bpf_xdp_adjust_head(frame->ctx, -(int)OUTER))
+		return NULL;
+
+	struct frame grown = xdp_frame(frame->ctx);
+
+	if (!has_octets(&grown, ETH_HLEN + OUTER + BIER_FIXED))
+		return NULL;
+	*(__be16 *)(grown.data + ETHERTYPE_AT) = be16(OUTER_ETHERTYPE);
+	write_outer((u32 *)(grown.data + ETH_HLEN), neighbor, (struct bier *)(grown.data + ETH_HLEN + OUTER),
+		    frame->length - ETH_HLEN, c->cpu->sum);
+	return grown.data;
+}
+
+/* All that makes a frame one neighbour's, once it has that neighbour's bits. */
+static __always_inline bool finish_copy(const struct context *c, const struct frame *frame, const struct route *route,
+					u64 slot)
 {
 	const struct neighbor *neighbor = &c->bank->neighbors[slot];
+	u8 *eth = frame->data;
 
-	if (!whole && !mask_in_place(frame, decision, slot))
-		return xdp_drop(c, DROP_INTERNAL);
-
-	u8 *eth = span(frame, 0, ETH_HLEN + LABEL_SIZE);
-
-	if (!eth)
-		return xdp_drop(c, DROP_INTERNAL);
+	if (!has_octets(frame, ETH_HLEN + LABEL_SIZE))
+		return false;
 
 	__be32 *label = (__be32 *)(eth + ETH_HLEN);
 
-	*label = relabel(*label, neighbor, decision->sub_domain, decision->si, (u8)decision->bift_and_ttl);
+	*label = relabel(*label, neighbor, route->place.sub_domain, route->place.si, route->ttl);
+	if (TUNNEL_VERSION && neighbor->way & WAY_TUNNEL && !(eth = xdp_wrap(c, frame, neighbor)))
+		return false;
 	*(u64 *)eth = *(u64 *)neighbor->macs;
 	*(u32 *)(eth + 8) = *(u32 *)(neighbor->macs + 8);
-	c->cpu->counters.copies[slot]++;
-	return XDP_PASS;
+	count_copy(c, route->tally, slot);
+	return true;
 }
 
-static __always_inline struct decision decide(const struct context *c, struct place place, u32 bift, u8 ttl)
+static __always_inline int redirect(const struct context *c, const struct frame *frame, const struct route *route,
+				    u64 neighbor)
 {
-	return (struct decision){
-		.sub_domain = place.sub_domain,
-		.si = place.si,
-		.mark = UNFINISHED | c->bank->index << 1,
-		.words = place.words,
-		.bift_and_ttl = bift << 8 | ttl,
-	};
-}
+	u64 slot = below(neighbor, ROOM), entry = c->bank->index * NEIGHBOR_SLOTS + slot;
 
-/* `only` is the neighbour of a single copy. */
-static __always_inline int redirect(const struct context *c, const struct frame *frame, const struct outlet *outlet,
-				    const struct decision *decision, u64 only, const bool whole)
-{
 	c->cpu->counters.by_xdp++;
-	if (outlet->devmap) {
-		struct decision *left = span(frame, 0, sizeof(*left));
-
-		if (!left)
-			return xdp_drop(c, DROP_INTERNAL);
-		*left = *decision;
-		return bpf_redirect_map(outlet->devmap, 0, BPF_F_BROADCAST);
+	if (bpf_redirect_map(map_pointer(MAP_NEIGHBOR_PORTS), entry, XDP_DROP) != XDP_REDIRECT) {
+		count_lost(c, route->tally, DROP_TRANSMIT_FAILED);
+		return XDP_DROP;
 	}
-
-	u64 slot = below(only, MAX_NEIGHBORS), entry = c->bank->index * MAX_NEIGHBORS + slot;
-
-	if (bpf_redirect_map(map_pointer(MAP_NEIGHBOR_PORTS), entry, XDP_DROP) != XDP_REDIRECT)
-		return xdp_drop(c, DROP_TRANSMIT_FAILED);
-	return finish_copy(c, frame, decision, slot, whole) == XDP_PASS ? XDP_REDIRECT : XDP_DROP;
+	return finish_copy(c, frame, route, slot) ? XDP_REDIRECT : xdp_drop(c, DROP_INTERNAL);
 }
 
-static __always_inline int leave(const struct context *c, const struct frame *frame, const struct outlet *outlet)
+static __always_inline int broadcast(const struct context *c, const struct frame *frame, void *devmap,
+				     const struct route *route, u32 detail, bool several_sets)
+{
+	struct decision *decision = (struct decision *)frame->data;
+	__be32 *label = (__be32 *)(frame->data + ETH_HLEN);
+	u32 mark = UNFINISHED | c->bank->index * IN_BANK_1 | (several_sets ? SEVERAL_SETS : ONE_SET);
+
+	if (!has_octets(frame, ETH_HLEN + LABEL_SIZE))
+		return xdp_drop(c, DROP_INTERNAL);
+	*decision = (struct decision){ ++c->cpu->number, c->bank->stamp, mark | route->place.sub_domain << SUB_DOMAIN_SHIFT,
+				       route->place.si, detail };
+	*label = be32((route->tally ? MEASURED : 0) | route->bift << 12 | (be32(*label) & 0xf00) | route->ttl);
+	c->cpu->counters.by_xdp++;
+	return bpf_redirect_map(devmap, 0, BPF_F_BROADCAST);
+}
+
+static __always_inline int leave(const struct context *c, const struct frame *frame, void *devmap, u32 detail,
+				 bool several_sets)
 {
 	volatile struct packet *packet = c->packet;
+	struct route route = { { packet->sub_domain, packet->si, packet->words }, packet->bift, outgoing_ttl(packet), packet->tally };
 
-	if (!packet->neighbors && !packet->deliver)
+	if (devmap)
+		return broadcast(c, frame, devmap, &route, detail, several_sets);
+	if (!packet->copies)
 		return XDP_DROP;
-
-	struct place place = { packet->sub_domain, packet->si, packet->words };
-	struct decision decision = decide(c, place, packet->bift, outgoing_ttl(packet));
-
-	decision.group = packet->group;
-	return redirect(c, frame, outlet, &decision, packet->last_neighbor, false);
-}
-
-static __always_inline int finish_delivery(struct xdp_md *xdp, const struct context *c, const struct decision *decision)
-{
-	struct frame frame = xdp_frame(xdp);
-	struct bier *bier = span(&frame, ETH_HLEN, BIER_FIXED);
-	u32 proto = bier ? proto_of(bier) : 0;
-
-	if (bpf_xdp_adjust_head(xdp, header_size(decision)))
+	if (!mask_in_place(frame, &route, packet->last_neighbor))
 		return xdp_drop(c, DROP_INTERNAL);
-	frame = xdp_frame(xdp);
-
-	u8 *eth = span(&frame, 0, ETH_HLEN);
-
-	if (!eth)
-		return xdp_drop(c, DROP_INTERNAL);
-	write_delivery_header(eth, c->port, proto, decision->group);
-	return XDP_PASS;
+	return redirect(c, frame, &route, packet->last_neighbor);
 }

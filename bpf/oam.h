@@ -1,10 +1,11 @@
-/* Handing OAM to the agent: the BOB check, the rate limit and the ring buffers. */
+/* Handing OAM, reports and notices to the agent: the BOB check, the rate limit and the ring buffers. */
 #pragma once
 
 #include "parse.h"
 
 #define OAM_PEEK 20 /* as far as an echo's handle, or BFD's Your Discriminator */
 #define SECOND 1000000000ull
+#define REPORTS_PER_SECOND 2000 /* from each router */
 
 /* Revisions 01 and 08 keep the type elsewhere, and read as type 0 under the widths of revision 20. */
 static __always_inline u32 oam_type(const u8 *message)
@@ -33,20 +34,46 @@ static __always_inline bool is_solicited(const u8 *message)
 
 /* A leaky bucket that holds one second's worth, kept as the time at which it will be empty.
  * CPUs that race here let a few more packets through, which is cheaper than a lock. */
-static __always_inline bool within_rate(u32 slot)
+static __always_inline bool within(u32 slot, u64 interval)
 {
-	u32 interval_slot = INTERVAL_SLOT;
-	u64 *interval = lookup(MAP_RATES, &interval_slot), *empty_at = lookup(MAP_RATES, &slot);
+	u64 *empty_at = lookup(MAP_RATES, &slot);
 
-	if (!interval || !empty_at || !*interval)
+	if (!empty_at || !interval)
 		return true;
 
-	u64 now = bpf_ktime_get_ns(), next = (*empty_at > now ? *empty_at : now) + *interval;
+	u64 now = bpf_ktime_get_ns(), next = (*empty_at > now ? *empty_at : now) + interval;
 
 	if (next - now > SECOND)
 		return false;
 	*empty_at = next;
 	return true;
+}
+
+static __always_inline bool within_rate(u32 slot)
+{
+	u32 interval_slot = INTERVAL_SLOT;
+	u64 *interval = lookup(MAP_RATES, &interval_slot);
+
+	return !interval || within(slot, *interval);
+}
+
+/* Shows the agent the start of a packet that is being dropped, for it to log or to answer with an error. */
+static __always_inline void notify(const struct context *c, const struct frame *frame, const enum notice_kind kind,
+				   u32 ifindex, u32 mtu)
+{
+	u32 zero = 0;
+	struct notice *record = lookup(MAP_PUNT, &zero);
+
+	if (!record || !within(NOTICE_RATE_SLOT + kind, kind == NOTICE_TOO_BIG ? SECOND / 100 : SECOND))
+		return;
+
+	u64 size = between(frame->length - ETH_HLEN, 1, sizeof(record->packet));
+
+	record->ifindex = ifindex;
+	record->kind = kind;
+	record->mtu = mtu;
+	if (copy_out(frame, ETH_HLEN, record->packet, size))
+		bpf_ringbuf_output(map_pointer(MAP_NOTICES), record, __builtin_offsetof(struct notice, packet) + size, 0);
 }
 
 /* Copies the packet from its BIER header at `start` on to the agent. Its OAM message is at `message_at`. */
@@ -63,7 +90,10 @@ static __always_inline void punt(const struct context *c, const struct frame *fr
 	u32 type = copy_out(frame, message_at, message, sizeof(message)) ? oam_type(message) : 0;
 
 	packet->urgent = type == ECHO_REPLY && is_solicited(message);
-	if (!packet->urgent) {
+	if (packet->punt == PUNT_REPORT) {
+		if (!within(packet->bfir_id * RATE_COUNT + RATE_REPORT, SECOND / REPORTS_PER_SECOND))
+			return count_drop(c, DROP_OAM_RATE_LIMIT);
+	} else if (!packet->urgent) {
 		/* Unknown and refused BFIRs share bucket 0, so making up BFIR-ids gains nothing. */
 		u32 id = packet->bfir_id, bfir = c->bank->bfirs[id / 8] >> id % 8 & 1 ? id : 0;
 		u32 kind = type == c->bank->sbfd_type	  ? RATE_SBFD :
@@ -85,8 +115,9 @@ static __always_inline void punt(const struct context *c, const struct frame *fr
 	if (!copy_out(frame, start, record->packet, size))
 		return count_drop(c, DROP_INTERNAL);
 	size += __builtin_offsetof(struct punt, packet);
-	if (packet->urgent ? bpf_ringbuf_output(map_pointer(MAP_URGENT), record, size, 0) :
-			     bpf_ringbuf_output(map_pointer(MAP_REQUESTS), record, size, 0))
+	if (packet->punt == PUNT_REPORT ? bpf_ringbuf_output(map_pointer(MAP_REPORTS), record, size, 0) :
+	    packet->urgent		? bpf_ringbuf_output(map_pointer(MAP_URGENT), record, size, 0) :
+					  bpf_ringbuf_output(map_pointer(MAP_REQUESTS), record, size, 0))
 		return count_drop(c, DROP_RING_FULL);
 
 	u64 reason = packet->punt;

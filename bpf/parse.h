@@ -40,8 +40,9 @@ static __always_inline u32 ethertype_of(const struct frame *frame)
 #else
 #define words_of(holder) ((holder)->words)
 #endif
+#define LONGEST_HEADER (BIER_FIXED + 8 * LONGEST_WORDS)
 #define header_size(holder) (BIER_FIXED + 8 * words_of(holder))
-#define header_length(size) between(size, BIER_FIXED, MAX_HEADER) /* as an argument of a helper */
+#define header_length(size) between(size, BIER_FIXED, LONGEST_HEADER) /* as an argument of a helper */
 
 static __always_inline bool is_our_bift_id(bool mpls, u32 bift_id)
 {
@@ -107,6 +108,16 @@ static __always_inline bool find_set(struct place *place, bool mpls, u32 bift_id
 	FOR_EACH_SUB_DOMAIN(X)
 #undef X
 	return false;
+}
+
+static __always_inline u32 words_in(u32 sub_domain)
+{
+#define X(index, is_mpls, base, sets, length) \
+	if (sub_domain == index)              \
+		return length;
+	FOR_EACH_SUB_DOMAIN(X)
+#undef X
+	return 0;
 }
 
 /* `label` and `second` are the header's first two words. */

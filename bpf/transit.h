@@ -17,7 +17,7 @@ static __always_inline bool plan_routed(const volatile u64 *bits, const u64 *bif
 		rest[i] = bits[i];
 	if (!has_any(rest, words))
 		return false;
-	if (!plan_next(copies, rest, bift, words))
+	if (!plan_next(copies, 0, rest, bift, words))
 		return true;
 
 	/* Our own bit and those without a route are in no F-BM, so they are still there. */
@@ -25,30 +25,32 @@ static __always_inline bool plan_routed(const volatile u64 *bits, const u64 *bif
 		others |= rest[i] & ~bift[ROW_ROUTED * words + i];
 	if (others)
 		return false;
-	plan_short(copies, rest, bift, words);
+	plan_short(copies, 1, rest, bift, words);
 	return true;
 }
 
-static __always_inline bool plan_transit(const struct context *c, const struct frame *frame, struct decision *decision,
+static __always_inline bool plan_transit(const struct context *c, const struct frame *frame, struct route *route,
 					 struct copies *copies)
 {
 	struct bier *bier = (struct bier *)(frame->data + ETH_HLEN);
 	bool mpls = ethertype_of(frame) == ETHERTYPE_MPLS;
-	struct place place;
+	struct place *place = &route->place;
 
 	if (!has_octets(frame, BITSTRING_AT) || c->port->role != ROLE_CORE)
 		return false;
 
 	u32 label = be32(bier->label), second = be32(bier->entropy), ttl = (u8)label;
 
-	if (ttl < 2 || !find_set(&place, mpls, label >> 12) || check_header(mpls, label, second, words_of(&place)))
+	if (ttl < 2 || !find_set(place, mpls, label >> 12) || check_header(mpls, label, second, words_of(place)))
 		return false;
 
-	u32 index = pick_bift(c, place.sub_domain, place.si, second & MAX_ENTROPY);
+	u32 index = pick_bift(c, place->sub_domain, place->si, second & MAX_ENTROPY);
 
-	*decision = decide(c, place, index, ttl - 1);
-#define X(length, map)                                           \
-	if (length <= SHORT_WORDS && words_of(&place) == length) \
+	route->bift = index;
+	route->ttl = ttl - 1;
+	route->tally = find_tally(c, bier, place->sub_domain, place->si, frame, ETH_HLEN + header_size(place));
+#define X(length, map)                                          \
+	if (length <= SHORT_WORDS && words_of(place) == length) \
 		return plan_routed(span(frame, BITSTRING_AT, 8 * length), lookup(map, &index), length, copies);
 	FOR_EACH_BSL(X)
 #undef X
@@ -58,14 +60,17 @@ static __always_inline bool plan_transit(const struct context *c, const struct f
 /* Returns XDP_ABORTED for a packet that it turns down. */
 static __always_inline int transit(const struct context *c, const struct frame *frame)
 {
-	struct decision decision;
-	struct copies copies = {};
-	struct outlet outlet;
+	struct route route = {};
+	struct copies copies = { c->bank };
+	void *devmap = NULL;
 
-	if (!plan_transit(c, frame, &decision, &copies))
+	if (!plan_transit(c, frame, &route, &copies))
 		return XDP_ABORTED;
-	if (!find_ports(c, copies.neighbors, false, frame->length - ETH_HLEN, &outlet))
+	if (!is_native(c, copies.ways, frame->length - ETH_HLEN))
+		return XDP_PASS;
+	if (copies.count > 1 && !(devmap = find_ports(c, copies.neighbors, 0)))
 		return XDP_PASS;
 	count_received(c);
-	return redirect(c, frame, &outlet, &decision, copies.last, true);
+	tally_received(c, route.tally);
+	return devmap ? broadcast(c, frame, devmap, &route, 0, 0) : redirect(c, frame, &route, copies.last);
 }

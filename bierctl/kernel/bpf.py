@@ -20,6 +20,7 @@ from bierctl.errors import BierctlError
 NO_PREALLOC = 1
 _SYSCALL_NUMBERS = {"x86_64": 321, "aarch64": 280, "riscv64": 280, "ppc64le": 361}
 _LICENCE = b"Dual MIT/GPL"
+_TCX_INGRESS, _MOST_TCX_PROGRAMS = 46, 64
 _LOG_BYTES = 16 << 20
 _libc = ctypes.CDLL(None, use_errno=True)
 
@@ -35,6 +36,7 @@ class _Command(IntEnum):
     PROG_BY_ID = 13
     MAP_BY_ID = 14
     INFO = 15
+    PROG_QUERY = 16
     MAP_UPDATE_BATCH = 26
     MAP_DELETE_BATCH = 27
 
@@ -81,6 +83,16 @@ def u32(value: int) -> bytes:
 def possible_cpus() -> int:
     spans = [span.split("-") for span in Path("/sys/devices/system/cpu/possible").read_text().split(",")]
     return sum(int(span[-1]) - int(span[0]) + 1 for span in spans)
+
+
+def tcx_ingress(ifindex: int) -> list[int]:
+    """The ids of the tcx programs that run before a link's tc filters. Linux has them from 6.6 on."""
+    ids = ctypes.create_string_buffer(4 * _MOST_TCX_PROGRAMS)
+    try:
+        _, after = _bpf(_Command.PROG_QUERY, "4IQI", ifindex, _TCX_INGRESS, 0, 0, _at(ids), _MOST_TCX_PROGRAMS)
+    except OSError:
+        return []
+    return list(struct.unpack_from(f"{struct.unpack_from('24xI', after)[0]}I", ids.raw))
 
 
 class Descriptor:

@@ -1,37 +1,39 @@
 """Publishes the control plane to the kernel, so that a packet sees the old tables or the new, never a mix.
 
-Everything is written into the idle bank and its BIFTs. One store then makes it the active bank, and
-the other is not touched again before the last packet that could use it has left.
+What differs is written into the idle bank, and into the idle half of each set's BIFTs. One store then
+makes it the active bank, and what it replaces is not touched before the last packet that could use it has left.
 """
 
-from collections.abc import Collection
+import secrets
+from collections.abc import Collection, Iterable
 
-from bierctl.domain import ecmp
-from bierctl.domain.bift import Bift, Forwarding, NextHop, SetId
-from bierctl.domain.limits import MAX_NEIGHBORS
+from bierctl.domain.bift import Forwarding, NextHop
 from bierctl.domain.model import Domain, Flow, Router
 from bierctl.kernel import layout, tables
+from bierctl.kernel.bifts import BiftWriter
 from bierctl.kernel.bpf import u32
-from bierctl.kernel.flows import FlowTable
+from bierctl.kernel.flows import FlowTable, Installation
+from bierctl.kernel.layout import Peer, Role, Way
 from bierctl.kernel.listeners import ListenerTable
 from bierctl.kernel.maps import Build, SharedMaps
-from bierctl.kernel.meters import Meters
+from bierctl.kernel.meters import Meters, Owners
 from bierctl.kernel.port_sets import PortSets
 from bierctl.kernel.ports import Port
-from bierctl.kernel.source import label_ranges
-from bierctl.wire.bitstring import BitString
+from bierctl.kernel.source import label_ranges, shape_of
 
 
 class Numbering:
-    """The slots of neighbours and ports, and their counters by name. It outlives a compilation."""
+    """The slots of neighbours and ports, and all that is counted or kept by slot. It outlives a compilation."""
 
     def __init__(self, shared: SharedMaps) -> None:
         self._shared = shared
-        self.neighbors: tables.Slots[NextHop] = tables.Slots(MAX_NEIGHBORS)
+        self.neighbors: tables.Slots[NextHop] = tables.Slots(layout.FEW_NEIGHBORS)
         self.ports: tables.Slots[str] = tables.Slots(layout.PORT_SLOTS)
         self._zero = layout.Counters()  # what a slot had counted when it got its owner
         self.view: tuple[dict[NextHop, int], dict[str, int], layout.Counters] = ({}, {}, self._zero)
-        self.flows, self.listeners, self.meters = FlowTable(), ListenerTable(), Meters()
+        self._owners = Owners({}, {}, 0)
+        self.flows, self.listeners = FlowTable(shared), ListenerTable(shared)
+        self.meters = Meters(shared, lambda: self._owners)
 
     def assign(self, hops: Collection[NextHop], names: Collection[str]) -> bool:
         """Whether any neighbour slot has a new owner."""
@@ -44,6 +46,7 @@ class Numbering:
                 zero.received[slot] = now.received[slot]
             self._zero = zero
             self.view = (dict(self.neighbors.of), dict(self.ports.of), zero)
+            self._owners = Owners(*self.view[:2], self.neighbors.changes + self.ports.changes)
         return bool(new_hops)
 
     def counters(self) -> tuple[layout.Counters, dict[NextHop, int], dict[str, int]]:
@@ -55,97 +58,123 @@ class Numbering:
 
 
 class Datapath:
-    def __init__(self, shared: SharedMaps, numbering: Numbering, domain: Domain, router: Router) -> None:
-        self.build = Build(shared, label_ranges(domain, router))
+    def __init__(
+        self, shared: SharedMaps, numbering: Numbering, domain: Domain, router: Router, neighbors: int = 0
+    ) -> None:
+        shape = shape_of(domain, router, max(neighbors, numbering.neighbors.size))
+        self.build = Build(shared, label_ranges(domain, router), shape)
         self.port_sets = PortSets(self.build)
+        self.crowded_out: frozenset[int] = frozenset()  # the ports that XDP could send to, if it had room for them
         self._shared = shared
         self._numbering = numbering
+        self._bifts = BiftWriter(self.build, numbering.neighbors)
+        self._flows = Installation(self.build)
         self._active = 0
+        self._stamp = secrets.randbits(16)
         self._settled = True
-        self._written: list[dict[SetId, Bift]] = [{}, {}]  # per bank, so that only the sets that differ are written
-        self._published: object = None
-        self._domain: Domain | None = None
+        self._published: tuple[Forwarding, list[Port], Collection[bytes]] | None = None
+        self._domain: tuple[Domain, Router] | None = None
         self._domain_bank = layout.Bank()
-        self._flow_keys: list[bytes] = []
-        self._generation = 0
-        self._stale_flow_keys: list[bytes] = []
+        self._peers: dict[Peer, set[bytes]] = {kind: set() for kind in Peer}
+
+    def fits(self, domain: Domain, router: Router, neighbors: int = 0) -> bool:
+        """Whether this compilation will do."""
+        shape = shape_of(domain, router, max(neighbors, self.build.shape.room))
+        return (self.build.ranges, self.build.shape) == (label_ranges(domain, router), shape)
 
     def forget(self) -> None:
         """Has the next publish() write everything again, whatever has happened to the maps."""
-        self._written, self._published = [{}, {}], None
+        self._published = self._domain = None
+        self._bifts.forget()
+        self.port_sets.doubt_singles()
 
     def publish(self, forwarding: Forwarding, ports: list[Port], router_macs: Collection[bytes]) -> bool:
         """Whether there was anything new. Call settle() soon after."""
         wanted = (forwarding, ports, router_macs)
         if wanted == self._published:
             return False
-        self.settle()
-        if forwarding.domain is not self._domain:
-            self._adopt(forwarding)
-        if self._numbering.assign(forwarding.neighbors, [port.link.name for port in ports]):
-            self._written = [{}, {}]
+        self._await_packets()
+        self._adopt(forwarding)
+        self._numbering.neighbors.resize(self.build.shape.room)
+        self._numbering.assign(forwarding.neighbors, [port.link.name for port in ports])
 
-        idle = 1 - self._active
+        idle, self._stamp = 1 - self._active, self._stamp + 1 & 0xFFFF
         bank = layout.Bank.from_buffer_copy(self._domain_bank)
-        bank.index, bank.salt, bank.flow_generation = idle, forwarding.salt, self._generation
+        bank.index, bank.stamp, bank.salt = idle, self._stamp, forwarding.salt
+        bank.flow_generation = self._flows.generation
         macs = [int.from_bytes(mac, "little") for mac in router_macs][: layout.MAX_ROUTER_MACS]
         bank.router_macs[: len(macs)] = macs
-        tables.fill_ports(bank, ports, self._numbering.ports.of, min(each.bsl for each in self.build.ranges))
-        native = tables.fill_neighbors(bank, forwarding, ports, self._numbering.neighbors.of)
-        self._write_bifts(bank, forwarding)
-        for slot, ifindex in native.items():
-            self.build.neighbor_ports.put(u32(idle * MAX_NEIGHBORS + slot), self.build.devmap_entry(ifindex))
-        receivers = tuple(port.link.ifindex for port in tables.delivery_ports(ports)) if bank.delivery_mtu else ()
-        bank.port_set_generation = self.port_sets.retarget(native, receivers)
+        halves = self._bifts.write(bank, forwarding)
+        self._fill(bank, forwarding, ports)
         self.build.banks.put(u32(idle), bytes(bank))
 
         self.build.active.put(u32(0), u32(idle))
+        self._bifts.commit(halves)
         self._active, self._published, self._settled = idle, wanted, False
         return True
 
+    def rehearse(self, forwardings: Iterable[Forwarding]) -> None:
+        """Encodes ahead of time what these would change, so that publishing any of them is quick."""
+        if self._published:
+            forwardings = list(forwardings)
+            hops = {hop: None for each in (*forwardings, self._published[0]) for hop in each.neighbors}
+            if len(hops) <= self.build.shape.room:
+                self._numbering.assign(hops, ())
+                self._bifts.rehearse(forwardings)
+
     def settle(self) -> None:
         """Waits for the packets that use the former bank, and then tidies up behind it."""
-        if not self._settled:
-            self.build.wait_for_packets()
-            self._settled = True
-            self.build.flows.delete_all(self._stale_flow_keys)
-            self._stale_flow_keys = []
+        if self._await_packets():
             self.port_sets.tend()
 
     def flow_packets(self, flow: Flow) -> int:
-        entry = self.build.flows.get(tables.flow_key(flow, self._generation))
-        return int(layout.Flow.from_buffer_copy(entry).packets) if entry else 0
+        return self._numbering.flows.packets(flow.channel)
+
+    def _await_packets(self) -> bool:
+        if self._settled:
+            return False
+        self.build.wait_for_packets()
+        self._settled = True
+        self._flows.tidy()
+        return True
 
     def _adopt(self, forwarding: Forwarding) -> None:
         domain, router = forwarding.domain, forwarding.router
-        self._shared.set_rate_limit(domain.oam.rate_limit)
-        self._domain_bank = tables.domain_bank(domain, router)
-        self._written = [{}, {}]
+        if self._domain != (domain, router):
+            self._shared.set_rate_limit(domain.oam.rate_limit)
+            self._domain_bank = tables.domain_bank(domain, router)
+            if self.build.shape.tunnel_version:
+                self._write_peers(Peer.ROUTER, domain.prefixes)
+            self._domain = (domain, router)
+        if self.build.shape.tunnel_version:
+            own = {each.ip.packed for interface in forwarding.interfaces.values() for each in interface.addresses}
+            self._write_peers(Peer.OWN, own - domain.prefixes)
+        self._numbering.flows.adopt(self._flows, domain, router)
 
-        # Flows of a new generation are out of every packet's sight until the bank names it.
-        entries: list[tuple[bytes, bytes]] = []
-        for flow in domain.flows.values():
-            if flow.bfir == router.name:
-                parts = list(tables.encode_flow(domain, router, flow))
-                parts[0].packets = self.flow_packets(flow)
-                entries += [(tables.flow_key(flow, self._generation + 1, i), bytes(p)) for i, p in enumerate(parts)]
-        self.build.flows.put_all(entries)
-        self._stale_flow_keys += self._flow_keys
-        self._domain, self._flow_keys = domain, [key for key, _ in entries]
-        self._generation += 1
+    def _write_peers(self, kind: Peer, addresses: set[bytes]) -> None:
+        peers, before = self.build.peers, self._peers[kind]
+        if addresses is not before:
+            peers.put_all([(each, u32(kind)) for each in addresses - before if len(each) == peers.key_size])
+            for each in before - addresses:
+                if len(each) == peers.key_size and peers.get(each) == u32(kind):
+                    peers.delete(each)
+            self._peers[kind] = addresses
 
-    def _write_bifts(self, bank: layout.Bank, forwarding: Forwarding) -> None:
-        slots, written = self._numbering.neighbors.of, self._written[bank.index]
-        for index, each in enumerate(self.build.ranges):
-            for si in range(each.sets):
-                bift, entry = forwarding.bifts[each.sub_domain, si], bank.sets[index * 256 + si]
-                entry.first_bift = self.build.first_bift(each.sub_domain, si, bank.index)
-                entry.bifts = ecmp.distinct_buckets(map(len, bift.masks))
-                if written.get((each.sub_domain, si)) == bift:
-                    continue
-                own_bit = forwarding.router.bit_in(BitString(each.sub_domain, each.bsl, si, 0))
-                for bucket in range(entry.bifts):
-                    fbms = {slots[hop]: fbm for hop, fbm in bift.fbms(bucket).items()}
-                    encoded = tables.encode_bift(fbms, own_bit, each.bsl)
-                    self.build.bifts[each.bsl].put(u32(entry.first_bift + bucket), encoded)
-                written[each.sub_domain, si] = bift
+    def _fill(self, bank: layout.Bank, forwarding: Forwarding, ports: list[Port]) -> None:
+        numbering, rows = self._numbering, self._bifts.port_rows
+        bits = numbering.listeners.bits([port.link.name for port in ports if port.role == Role.EDGE])
+        tables.fill_ports(bank, ports, numbering.ports.of, min(each.bsl for each in self.build.ranges), bits)
+        native = tables.fill_neighbors(bank, forwarding, ports, numbering.neighbors.of, rows)
+        receivers = {bits[p.link.name]: p.link.ifindex for p in tables.delivery_ports(ports) if not p.slow_reason()}
+        bank.port_set_generation = self.port_sets.retarget(native, receivers)
+        bank.native_sets = self.port_sets.sets
+        for slot, ifindex in native.items():
+            entry = bank.neighbors[slot]
+            entry.weight = self.port_sets.weight(ifindex)
+            if not entry.weight:
+                entry.way |= Way.SLOW
+        self.port_sets.point(bank.index, native)
+        without_row = {ifindex for ifindex, count in forwarding.neighbors_on.items() if count > 1} - rows.keys()
+        self.crowded_out = frozenset(
+            without_row | {each for each in native.values() if not self.port_sets.weight(each)}
+        )

@@ -4,13 +4,16 @@ import struct
 from ctypes import sizeof
 
 from bierctl.domain.ecmp import BUCKETS
-from bierctl.domain.limits import MAX_FLOW_COPIES, MAX_NEIGHBORS
+from bierctl.domain.limits import MAX_FLOW_COPIES, MAX_FLOWS, MAX_ROUTERS
 from bierctl.kernel import layout
 from bierctl.kernel.bpf import NO_PREALLOC, Map, MapType, possible_cpus, u32
 from bierctl.kernel.compiler import BPF_SOURCES, ProgramKind, link_programs
-from bierctl.kernel.source import LabelRange, layout_header
+from bierctl.kernel.source import LabelRange, Shape, layout_header, native_sets
+from bierctl.wire.bier import header_size
 
 MAX_PORT_SETS = 8192
+MAX_LEARNED = 65536  # flows, and entries of listeners
+_ALL_FLOWS = MAX_FLOWS + MAX_LEARNED
 PROGRAMS = {
     "bierctl_core": ProgramKind.XDP,
     "bierctl_edge": ProgramKind.XDP,
@@ -39,6 +42,13 @@ class SharedMaps:
         self.reports = Map.create(MapType.RINGBUF, "reports", 0, 0, 4 << 20)  # of joins, from other routers
         self.notices = Map.create(MapType.RINGBUF, "notices", 0, 0, 1 << 17)
         self.doorbell = Map.create(MapType.RINGBUF, "doorbell", 0, 0, 1 << 16)
+        self.cursors = Map.create(MapType.PERCPU_ARRAY, "cursors", 4, sizeof(layout.Cursor), layout.PORT_SLOTS)
+        self.listeners = Map.create(MapType.HASH, "listeners", sizeof(layout.FlowKey), 8, MAX_LEARNED, NO_PREALLOC)
+        self.standby = Map.create(MapType.ARRAY, "standby", 4, 8, 1)
+        block, slots = layout.COUNTERS_PER_BLOCK, (1 << layout.METER_SLOT_BITS) + layout.METER_PROBES
+        self.flow_packets = Map.create(MapType.PERCPU_ARRAY, "flow_packets", 4, 8 * block, 2 * _ALL_FLOWS // block)
+        self.meters = Map.create(MapType.ARRAY, "meters", 4, sizeof(layout.Meter), slots)
+        self.tallies = Map.create(MapType.PERCPU_ARRAY, "tallies", 4, sizeof(layout.Tally), 2 * layout.MAX_METERS + 1)
 
     def set_rate_limit(self, per_second: int) -> None:
         self.rates.put(u32(layout.INTERVAL_SLOT), struct.pack("Q", 10**9 // per_second if per_second else 0))
@@ -54,18 +64,25 @@ class SharedMaps:
 class Build:
     """One compilation: the programs, and empty tables of the size that these label ranges need."""
 
-    def __init__(self, shared: SharedMaps, ranges: tuple[LabelRange, ...]) -> None:
+    def __init__(self, shared: SharedMaps, ranges: tuple[LabelRange, ...], shape: Shape | None = None) -> None:
         self.ranges = ranges
+        self.shape = shape = shape or Shape()
+        self.native_sets = native_sets(ranges, shape)
         self.template = create_devmap(1)
         key = sizeof(layout.PortSet)
         self.active = Map.create(MapType.ARRAY, "active", 4, 4, 1)
         self.banks = Map.create(MapType.ARRAY, "banks", 4, sizeof(layout.Bank), 2)
-        self.neighbor_ports = create_devmap(2 * MAX_NEIGHBORS, "neighbor_ports")
+        self.neighbor_ports = create_devmap(2 * layout.NEIGHBOR_SLOTS, "neighbor_ports")
         self.port_sets = Map.create(MapType.HASH_OF_MAPS, "port_sets", key, 4, MAX_PORT_SETS + 1, 0, self.template)
         self.wanted = Map.create(MapType.HASH, "wanted", key, 1, 2048)
+        # There is room for two generations of flows, and for records that wait to be swept away.
         self.flows = Map.create(
-            MapType.HASH, "flows", sizeof(layout.FlowKey), sizeof(layout.Flow), 2 * MAX_FLOW_COPIES, NO_PREALLOC
+            MapType.HASH, "flows", sizeof(layout.FlowKey), 8, 2 * (_ALL_FLOWS + MAX_FLOWS), NO_PREALLOC
         )
+        record = layout.Flow.header.offset + header_size(max(each.bsl for each in ranges))
+        self.parts = Map.create(MapType.HASH, "parts", sizeof(layout.PartKey), record, 8 * MAX_FLOW_COPIES, NO_PREALLOC)
+        peers = 2 * MAX_ROUTERS if shape.tunnel_version else 1
+        self.peers = Map.create(MapType.HASH, "peers", 4 if shape.tunnel_version == 4 else 16, 4, peers, NO_PREALLOC)
 
         # Each set has room for a BIFT per bank and ECMP bucket, so no route can outgrow the maps.
         self._first_set: dict[int, int] = {}
@@ -74,21 +91,23 @@ class Build:
             self._first_set[each.sub_domain] = sets.get(each.bsl, 0)
             sets[each.bsl] = sets.get(each.bsl, 0) + each.sets
         self.bifts = {
-            bsl: Map.create(MapType.ARRAY, f"bifts_{bsl}", 4, layout.ROWS * bsl // 8, count * 2 * BUCKETS)
+            bsl: Map.create(
+                MapType.ARRAY, f"bifts_{bsl}", 4, (layout.ROW_FBM + shape.room) * bsl // 8, count * 2 * BUCKETS
+            )
             for bsl, count in sets.items()
         }
 
         maps = [*vars(shared).values(), *vars(self).values(), *self.bifts.values()]
         numbered = dict(enumerate((each for each in maps if isinstance(each, Map)), 1))
-        header = layout_header(ranges, {each.name: number for number, each in numbered.items()})
+        header = layout_header(ranges, {each.name: number for number, each in numbered.items()}, shape)
         source = (BPF_SOURCES / "bierctl.c").read_text()
         self.programs = link_programs(source, PROGRAMS, header, {number: each.fd for number, each in numbered.items()})
 
     def first_bift(self, sub_domain: int, si: int, bank: int) -> int:
         return ((self._first_set[sub_domain] + si) * 2 + bank) * BUCKETS
 
-    def devmap_entry(self, ifindex: int) -> bytes:
-        return struct.pack("Ii", ifindex, self.programs["bierctl_egress"].fd)
+    def devmap_entry(self, ifindex: int, with_egress: bool = True) -> bytes:
+        return struct.pack("Ii", ifindex, self.programs["bierctl_egress"].fd if with_egress else 0)
 
     def wait_for_packets(self) -> None:
         """Returns once every packet that was inside a program has left, as updating a map of maps does."""

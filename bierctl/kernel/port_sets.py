@@ -1,23 +1,35 @@
 """The devmaps that XDP broadcasts over: one for each set of ports that packets have asked for.
 
+A key has a field for each core port, which counts the copies that leave by it, so that all packets
+with as many copies for each port share a devmap, whichever neighbours those are for.
+
 Linux 6.1 waits out an RCU grace period for each devmap that is added or removed. So the work is done
 a little at a time, and a change of tables never waits for it: when a key would come to mean other
 ports, the new bank names a new generation of keys, and the old devmaps are cleared away afterwards.
 """
 
+import math
 import time
-from collections.abc import Set
-from itertools import islice
+from collections import Counter
+from collections.abc import Mapping, Set
+from itertools import islice, product
+from typing import NamedTuple
 
 from bierctl.kernel.bpf import u32
-from bierctl.kernel.layout import PortSet
+from bierctl.kernel.layout import HOST_BIT, MAX_NATIVE_COPIES, NEIGHBOR_SLOTS, PortSet
 from bierctl.kernel.maps import MAX_PORT_SETS, Build, create_devmap
 from bierctl.wire.bitstring import positions
 
-_ALL_IN_ADVANCE_UP_TO = 5  # neighbours: with so few, no packet ever has to ask
+_MOST_IN_ADVANCE = 32  # ways to choose neighbours: with so few, no packet of one set ever has to ask
 _LEAST_AT_ONCE, _MOST_AT_ONCE = 16, 256
 _SECONDS_PER_STEP = 0.1
 _SECONDS_BETWEEN_EVICTIONS = 10
+_KEY_BITS = 64
+
+
+class _Field(NamedTuple):
+    shift: int
+    width: int
 
 
 class PortSets:
@@ -26,39 +38,60 @@ class PortSets:
         self._installed: dict[bytes, tuple[int, ...]] = {}  # oldest first
         self._stale: list[bytes] = []  # still in the map
         self._in_advance: list[bytes] = []
-        self._native: dict[int, int] = {}
-        self._receivers: tuple[int, ...] = ()
+        self._fields: dict[int, _Field] = {}  # by ifindex
+        self._neighbors: Counter[int] = Counter()  # on each port
+        self._receivers: dict[int, int] = {}  # the ifindex of each delivery bit
+        self._delivering = 0
+        self._singles: dict[int, int] = {}  # the ifindex in each entry of neighbor_ports
+        self._doubted: set[int] = set()  # those of them that the kernel may have emptied
+        self._broadcasting: set[int] = set()  # the ports that are in a devmap, or have been
         self._generation = 0
         self._outdated = False
         self._at_once = _LEAST_AT_ONCE
         self._next_eviction = 0.0
+        self.sets = build.native_sets  # the most that a flow may span, for its copies to fit the fields
 
     def forget(self, ifindexes: Set[int] | None = None) -> None:
         """These links, or any, may have left the devmaps. It takes effect with the next retarget()."""
-        self._outdated |= any(ifindexes is None or ifindexes & set(ports) for ports in self._installed.values())
+        known = self._broadcasting | self._fields.keys()
+        self._outdated |= ifindexes is None or not known.isdisjoint(ifindexes)
+        self.doubt_singles()
 
-    def retarget(self, native: dict[int, int], receivers: tuple[int, ...]) -> int:
-        """Returns the generation for the bank that is about to go live."""
-        if (native, receivers) != (self._native, self._receivers):
-            self._native, self._receivers = native, receivers
-            self._outdated |= any(self._ports(key) not in (None, ports) for key, ports in self._installed.items())
-        if self._outdated:
+    def doubt_singles(self) -> None:
+        """Has point() write each entry again."""
+        self._doubted = set(self._singles)
+
+    def retarget(self, native: dict[int, int], receivers: tuple[int, ...] | Mapping[int, int]) -> int:
+        """Takes the ifindex of each neighbour slot and delivery bit. Returns the generation for the next bank."""
+        neighbors, by_bit = (
+            Counter(native.values()),
+            dict(receivers if isinstance(receivers, Mapping) else enumerate(receivers)),
+        )
+        self._outdated |= any(self._receivers.get(bit, ifindex) != ifindex for bit, ifindex in by_bit.items())
+        if self._outdated or (neighbors != self._neighbors and not self._extend(neighbors)):
+            self._lay_out(neighbors)
             self._stale += self._installed
-            self._installed, self._outdated = {}, False
-            self._generation += 1
-
-        subsets = [sum(1 << slot for slot in native)]
-        if len(native) <= _ALL_IN_ADVANCE_UP_TO:
-            subsets = [0]
-            for slot in native:
-                subsets += [subset | 1 << slot for subset in subsets]
-        keys = [PortSet(subset, deliver, self._generation) for subset in subsets for deliver in (0, 1)]
-        self._in_advance = [bytes(key) for key in keys if key.deliver or key.neighbors.bit_count() > 1]
+            self._installed, self._receivers, self._outdated = {}, {}, False
+            self._generation = self._generation % 0xFFFF + 1
+        self._neighbors, self._delivering = neighbors, sum(1 << bit for bit in by_bit)
+        self._receivers |= by_bit
+        self._in_advance = []
         return self._generation
+
+    def weight(self, ifindex: int) -> int:
+        """What a copy for this port adds to a key; 0 if the key has no room for the port."""
+        return 1 << self._fields[ifindex].shift if ifindex in self._fields else 0
+
+    def point(self, bank: int, native: Mapping[int, int]) -> None:
+        """Sets the ports of an idle bank's single copies. They need no egress program where no clone can be."""
+        for slot, ifindex in native.items():
+            if self._singles.get(entry := bank * NEIGHBOR_SLOTS + slot) != ifindex or entry in self._doubted:
+                self._point(entry, ifindex)
 
     def tend(self) -> float | None:
         """Does one step of the work. Returns the seconds until the next, or None if nothing is left."""
         wanted, started = list(self._build.wanted), time.monotonic()
+        self._in_advance = self._in_advance or self._foreseen()
         keys = (key for key in (*wanted, *self._in_advance) if key not in self._installed)
         missing = {key: ports for key in keys if (ports := self._ports(key))}
         room = MAX_PORT_SETS - len(self._installed) - len(self._stale)
@@ -78,15 +111,58 @@ class PortSets:
             return max(0.0, self._next_eviction - started) if len(self._installed) == MAX_PORT_SETS else 0.0
         return None
 
+    def _extend(self, neighbors: Counter[int]) -> bool:
+        """Adds fields for new ports. False if that will not do."""
+        for ifindex, count in neighbors.items():
+            width, shift = self._width(count), sum(each.width for each in self._fields.values())
+            if ifindex not in self._fields and shift + width <= _KEY_BITS:
+                self._fields[ifindex] = _Field(shift, width)
+        return all(port in self._fields and self._fields[port].width >= self._width(n) for port, n in neighbors.items())
+
+    def _lay_out(self, neighbors: Counter[int]) -> None:
+        self._fields, self.sets = {}, self._build.native_sets
+        while self.sets > 1 and sum(map(self._width, neighbors.values())) > _KEY_BITS:
+            self.sets //= 2
+        self._extend(neighbors)
+
+    def _width(self, neighbors: int) -> int:
+        return min(neighbors * self.sets, MAX_NATIVE_COPIES).bit_length()
+
+    def _foreseen(self) -> list[bytes]:
+        choices = [[n * self.weight(port) for n in range(count + 1)] for port, count in self._neighbors.items()]
+        sums = set(map(sum, product(*choices))) if math.prod(map(len, choices)) <= _MOST_IN_ADVANCE else {0}
+        singles = {0, *map(self.weight, self._neighbors)}
+        wishes = [(each, 0) for each in sums - singles] + [
+            (each, self._delivering) for each in sums if self._delivering
+        ]
+        return [bytes(PortSet(each, bits % 2**HOST_BIT, bits >> HOST_BIT, self._generation)) for each, bits in wishes]
+
     def _ports(self, key: bytes) -> tuple[int, ...] | None:
         wish = PortSet.from_buffer_copy(key)
-        slots = list(positions(wish.neighbors))
-        is_native = self._native.keys() >= set(slots) and (self._receivers or not wish.deliver)
-        if wish.generation != self._generation or not is_native:
+        deliver = wish.deliver | wish.host << HOST_BIT
+        counts = {port: wish.neighbors >> shift & (1 << width) - 1 for port, (shift, width) in self._fields.items()}
+        ports = tuple(Counter(counts).elements())
+        if (
+            wish.generation != self._generation
+            or deliver & ~self._delivering
+            or not self._neighbors.keys() >= set(ports)
+        ):
             return None
-        return tuple(self._native[slot] for slot in slots) + (self._receivers if wish.deliver else ())
+        return ports + tuple(self._receivers[bit] for bit in positions(deliver))
+
+    def _point(self, entry: int, ifindex: int) -> None:
+        self._build.neighbor_ports.put(u32(entry), self._build.devmap_entry(ifindex, ifindex in self._broadcasting))
+        self._singles[entry] = ifindex
+        self._doubted.discard(entry)
 
     def _install(self, sets: dict[bytes, tuple[int, ...]]) -> None:
+        # A queue whose first frame names no egress program would send the clones behind it as they are.
+        if first := set().union(*sets.values()) - self._broadcasting:
+            self._broadcasting |= first
+            if entries := [entry for entry, ifindex in self._singles.items() if ifindex in first]:
+                for entry in entries:
+                    self._point(entry, self._singles[entry])
+                self._build.wait_for_packets()
         devmaps = {key: create_devmap(len(ports)) for key, ports in sets.items()}
         for key, devmap in devmaps.items():
             for index, ifindex in enumerate(sets[key]):

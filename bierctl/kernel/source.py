@@ -7,10 +7,13 @@ from enum import IntEnum
 from typing import Any, NamedTuple
 
 from bierctl.domain import ecmp, limits
+from bierctl.domain.bift import TUNNEL_OVERHEAD
 from bierctl.domain.model import Domain, Router
 from bierctl.kernel import layout
 from bierctl.wire import bier
 from bierctl.wire.echo import MessageType
+
+_STEPS_FOR_SETS = 150_000  # of the million that the verifier allows
 
 
 class LabelRange(NamedTuple):
@@ -27,14 +30,38 @@ def label_ranges(domain: Domain, router: Router) -> tuple[LabelRange, ...]:
     return tuple(LabelRange(s.id, s.mpls, router.label_base(s), s.sets, s.bsl) for s in domain.sub_domains.values())
 
 
-def layout_header(ranges: tuple[LabelRange, ...], map_fds: Mapping[str, int]) -> str:
+class Shape(NamedTuple):
+    """What else is compiled in."""
+
+    room: int = layout.FEW_NEIGHBORS  # for neighbours
+    tunnel_version: int = 0  # of IP; 0 without tunnels
+    tunnel_port: int = 0
+
+
+def shape_of(domain: Domain, router: Router, neighbors: int) -> Shape:
+    room = layout.FEW_NEIGHBORS if neighbors <= layout.FEW_NEIGHBORS else layout.NEIGHBOR_SLOTS
+    return Shape(room, router.prefix.version, domain.tunnels.port) if domain.tunnels.enabled else Shape(room)
+
+
+def native_sets(ranges: tuple[LabelRange, ...], shape: Shape) -> int:
+    """The most sets that a flow may span for XDP to copy it. The verifier walks every set times every neighbour."""
+    steps_per_set = shape.room * sum(60 + 12 * bsl // 64 for bsl in {each.bsl for each in ranges})
+    return max(1, min(layout.MAX_NATIVE_SETS, _STEPS_FOR_SETS // steps_per_set, max(each.sets for each in ranges)))
+
+
+def layout_header(ranges: tuple[LabelRange, ...], map_fds: Mapping[str, int], shape: Shape | None = None) -> str:
+    shape = shape or Shape()
     constants: dict[str, int] = {"BUCKETS": ecmp.BUCKETS, "MIX_A": ecmp.MIX_A, "MIX_B": ecmp.MIX_B}
+    constants |= {name.upper(): value for name, value in shape._asdict().items()}
+    constants |= {"NATIVE_SETS": native_sets(ranges, shape), "OUTER": TUNNEL_OVERHEAD.get(shape.tunnel_version, 0)}
+    constants |= {f"WAY_{name}": way for name, way in layout.Way.__members__.items()}
     for module in (limits, bier, layout):
         constants |= {name: value for name, value in vars(module).items() if name.isupper() and type(value) is int}
     constants |= {f"PROTO_{proto.name}": proto for proto in bier.Proto}
     constants |= {f"ECHO_{kind.name}": kind for kind in MessageType}
     constants |= {f"MAP_{name.upper()}": fd for name, fd in map_fds.items()}
     lengths = sorted({each.bsl for each in ranges})
+    constants["LONGEST_WORDS"] = lengths[-1] // 64
     if len(lengths) == 1:
         constants["ONLY_WORDS"] = lengths[0] // 64
 
@@ -48,6 +75,8 @@ def layout_header(ranges: tuple[LabelRange, ...], map_fds: Mapping[str, int]) ->
         _enum("punt", layout.PuntReason, "punt_reason"),
         _enum("rate", layout.Rate),
         _enum("role", layout.Role),
+        _enum("notice", layout.NoticeKind, "notice_kind"),
+        _enum("peer", layout.Peer),
         *(line for structure in layout.STRUCTURES for line in _struct(structure)),
     ]
     return "\n".join(lines) + "\n"

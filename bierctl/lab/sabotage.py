@@ -21,8 +21,8 @@ class LiveTables:
 
     def __init__(self, links: Links, domain: Domain, router: Router, port: str) -> None:
         link = links.named(port)
-        program = link and hooks.attached_xdp(link)
-        if not program or not hooks.is_ours(program):
+        program = link and hooks.attached_tc(link)
+        if not program:
             raise BierctlError(f"{router.name} is not attached; run `bierctl attach {port}` there")
         self._maps, self._domain, self._router = program.maps(), domain, router
 
@@ -44,16 +44,20 @@ class LiveTables:
 
     def send_through_tc(self) -> None:
         bank = self._bank()
-        bank.native_neighbors = 0
+        bank.native_mtu = 0
         self._maps["banks"].put(u32(bank.index), bytes(bank))
 
     def move_bit(self, bfer: BitString, slot: int | None) -> None:
         """Into the F-BM of `slot`, or with None out of all."""
-        for key in self._keys(self._bank(), bfer):
+        bank, bifts = self._bank(), self._maps[f"bifts_{bfer.bsl}"]
+        room = bifts.value_size // (bfer.bsl // 8) - layout.ROW_FBM
+        shared = {port.ifindex: port.row for port in bank.ports if port.shared}
+        rows = {i: shared[each.ifindex] for i, each in enumerate(bank.neighbors) if each.ifindex in shared}
+        for key in self._keys(bank, bfer):
             fbms = {each: fbm & ~bfer.bits for each, fbm in self._fbms(bfer.bsl, key).items()}
             if slot is not None:
                 fbms[slot] = fbms.get(slot, 0) | bfer.bits
-            self._maps[f"bifts_{bfer.bsl}"].put(key, tables.encode_bift(fbms, self._router.bit_in(bfer), bfer.bsl))
+            bifts.put(key, tables.encode_bift(fbms, self._router.bit_in(bfer), bfer.bsl, room, rows))
 
     def _bank(self) -> layout.Bank:
         return layout.Bank.from_buffer_copy(self._maps["banks"].get(self._maps["active"].get(u32(0)) or b"") or b"")

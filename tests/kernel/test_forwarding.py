@@ -77,6 +77,14 @@ CASES = {
         {"unsupported_proto": 1},
     ),
     "ours, but unicast": (bier(1000, [2]) + udp_packet("10.9.9.9", "192.0.2.2"), {}, {"not_multicast": 1}),
+    **{
+        f"ours, but {group}": (
+            bier(1000, [2], proto=6 if ":" in group else 4) + udp_packet(source, group),
+            {},
+            {"link_local_group": 1},
+        )
+        for source, group in (("10.9.9.9", "224.0.0.5"), ("fe80::1", "ff02::1"), ("fe80::1", "ff31::1"))
+    },
     "ours, but not the IP version stated": (bier(1000, [2], proto=4) + V6, {}, {"bad_payload": 1}),
     "ours, but cut short": (bier(1000, [2]) + V4[:-1], {}, {"truncated": 1}),
 }
@@ -86,6 +94,14 @@ CASES = {
 def test_mpls(rig, case):
     packet, copies, drops = CASES[case]
     rig.expect("in", rig.inbound("in", packet), [(p, rig.outbound(p, copy)) for p, copy in copies.items()], **drops)
+
+
+def test_a_priority_tag_is_no_vlan(rig):
+    frame = rig.inbound("in", bier(1000, [2, 3]) + V4)
+    copies = [("pa", rig.outbound("pa", bier(2000, [3], ttl=63) + V4))]
+    copies.append(("edge", ethernet(V4_MAC, rig.mac("edge"), 0x0800, V4)))
+    rig.taps["in"].send(frame[:12] + bytes.fromhex("8100 a009") + frame[12:])
+    assert rig.expect("in", frame[:12] + bytes.fromhex("8100 a000") + frame[12:], copies)["received.in"] == 1
 
 
 def test_non_mpls_keeps_its_bift_id_and_ignores_nibble_and_s(rig):

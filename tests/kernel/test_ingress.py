@@ -3,10 +3,12 @@
 import os
 import re
 import socket
+import struct
+from pathlib import Path
 
 import pytest
 
-from tests.support.frames import NON_MPLS, bier, ethernet, udp_packet
+from tests.support.frames import NON_MPLS, bier, checksum, ethernet, udp_packet
 from tests.support.net import changes, drain, eventually
 from tests.support.rig import Rig
 
@@ -24,9 +26,13 @@ one = { group = "232.1.1.1", source = "203.0.113.5", from = "us", to = ["b"], en
 sets = { group = "ff3e::1", from = "us", to = ["a", "far"], entropy = 13 }
 plain = { group = "232.1.1.2", from = "us", to = ["a"], entropy = 14, sub-domain = 1, traffic-class = 5, dscp = 46 }
 home = { group = "232.1.1.3", from = "us", to = ["us", "a"], entropy = 15 }
+six = { group = "ff3e::6", from = "us", to = ["b"], entropy = 16 }
+routed = { group = "232.1.1.5", from = "us", to = ["b"], entropy = 17, ip-ttl = "decrement" }
+routed6 = { group = "ff3e::5", from = "us", to = ["b"], entropy = 17, ip-ttl = "decrement" }
 elsewhere = { group = "232.1.1.4", from = "a", to = ["b"] }
 """
 KERNEL = tuple(map(int, re.findall(r"\d+", os.uname().release)[:2]))
+DF, MF = 0x4000, 0x2000
 SENDER = "02:00:00:00:77:77"
 
 
@@ -41,6 +47,19 @@ def multicast(packet, source=SENDER):
     if packet[0] >> 4 == 4:
         return ethernet("01:00:5e:" + packet[17:20].hex(":"), source, 0x0800, packet)
     return ethernet("33:33:" + packet[36:40].hex(":"), source, 0x86DD, packet)
+
+
+def with_ipv4(packet, fragment=0, ttl=16, options=b"", data=None):
+    """An IPv4 packet with other fields, or other data."""
+    data = packet[20:] if data is None else data
+    size = 20 + len(options)
+    head = struct.pack("!BBHHHBB", 0x40 | size // 4, 0, size + len(data), 77, fragment, ttl, packet[9])
+    tail = packet[12:20] + options
+    return head + checksum(head + tail).to_bytes(2) + tail + data
+
+
+def to_b(rig, packet, proto=4, entropy=12):
+    return "pb", rig.outbound("pb", bier(3000, [4], ttl=255, proto=proto, entropy=entropy, bfir=2) + packet)
 
 
 def test_any_source_flow_is_imposed_in_xdp(rig):
@@ -66,9 +85,9 @@ def test_source_and_group_wins_over_group(rig):
 def test_one_copy_per_set_on_the_same_port(rig):
     packet = udp_packet("2001:db8::9", "ff3e::1")
     headers = [bier(label, [bit], ttl=255, proto=6, entropy=13, bfir=2) for label, bit in ((2000, 3), (2001, 44))]
-    assert (
-        rig.expect("e1", multicast(packet), [("pa", rig.outbound("pa", h + packet)) for h in headers])["imposed"] == 1
-    )
+    copies = [("pa", rig.outbound("pa", h + packet)) for h in headers]
+    assert rig.expect("e1", multicast(packet), copies)["imposed"] == 1
+    eventually(lambda: "forwarded_by.xdp" in rig.expect("e1", multicast(packet), copies))
 
 
 def test_non_mpls_header(rig):
@@ -96,7 +115,7 @@ def test_a_decapsulated_packet_is_not_imposed_again(rig):
 
 @pytest.mark.parametrize("size", [1456, 1457, 1500])
 def test_a_packet_too_large_for_the_core_has_its_own_reason(rig, size):
-    packet = udp_packet("203.0.113.5", "232.1.1.1", bytes(size - 28))
+    packet = with_ipv4(udp_packet("203.0.113.5", "232.1.1.1", bytes(size - 28)), fragment=DF)
     if size + 44 <= 1500:
         copy = rig.outbound("pb", bier(3000, [4], ttl=255, entropy=12, bfir=2) + packet)
         rig.expect("e1", multicast(packet), [("pb", copy)])
@@ -132,3 +151,101 @@ def test_checksum_and_segmentation_offload_are_finished(rig, where):
             sent += segments
     expected = [udp_packet(source, "232.1.1.2", data)[20:] for data in sent]
     assert sorted(frame[14 + 20 + 20 :] for _, frame in rig.collect(len(sent))) == sorted(expected)
+
+
+@pytest.mark.parametrize(
+    ("size", "fragment", "options", "later_options"),
+    [
+        (1457, 0, b"", b""),
+        (1500, 0, b"", b""),
+        (1500, MF | 185, b"", b""),  # the middle of a datagram that its sender has fragmented
+        (1500, 185, b"", b""),
+        (1500, 0, bytes.fromhex("94040000"), bytes.fromhex("94040000")),  # Router Alert is copied
+        (1500, 0, bytes.fromhex("07030400"), bytes.fromhex("00000400")),  # Record Route is not
+    ],
+)
+def test_ipv4_without_df_is_fragmented(rig, size, fragment, options, later_options):
+    data = os.urandom(size - 20 - len(options))
+    packet = with_ipv4(udp_packet("203.0.113.5", "232.1.1.1"), fragment, options=options, data=data)
+    first = (1456 - 20 - len(options)) // 8 * 8
+    pieces = [
+        with_ipv4(packet, fragment | MF, options=options, data=data[:first]),
+        with_ipv4(packet, fragment + first // 8, options=later_options, data=data[first:]),
+    ]
+    rig.expect("e1", multicast(packet), [to_b(rig, piece) for piece in pieces])
+
+
+def test_a_fragmented_datagram_arrives_whole(rig):
+    data = os.urandom(5000)
+    with rig.peers.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock:
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, b"e1")
+        sock.bind(("10.0.3.2", 5000))
+        sock.sendto(data, ("232.1.1.2", 5000))
+    pieces = [frame[14 + 20 :] for _, frame in rig.collect(7)]  # three full fragments in two each, and the last
+    pieces.sort(key=lambda piece: int.from_bytes(piece[6:8]) & 0x1FFF)
+    assert b"".join(piece[20:] for piece in pieces) == udp_packet("10.0.3.2", "232.1.1.2", data)[20:]
+    assert [bool(piece[6] & 0x20) for piece in pieces] == [True] * 6 + [False]
+
+
+def test_an_ipv6_sender_is_told_what_fits(rig):
+    with rig.peers.socket(socket.AF_INET6, socket.SOCK_DGRAM) as sock:
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, b"e1")
+        sock.bind(("fd00:3::2", 5000))
+        before = rig.router.counters()
+        sock.sendto(bytes(1452), ("ff3e::6", 5000))
+        eventually(lambda: " mtu 1456 " in rig.peers.ip("route get ff3e::6 from fd00:3::2 oif e1"))
+        assert changes(before, rig.router.counters()) == {"drops.ingress_too_big": 1}
+        sock.sendto(bytes(1452), ("ff3e::6", 5000))
+    assert [len(frame) - 14 - 44 for _, frame in rig.collect(2)] == [1456, 40 + 8 + 1460 - 1408]
+
+
+@pytest.mark.parametrize("listening", [False, True], ids=["xdp", "tc"])
+@pytest.mark.parametrize("ttl", [16, 2, 1])
+def test_a_flow_can_ask_for_a_routers_ttl_rules(rig, ttl, listening):
+    def packets(ttl):
+        six = udp_packet("2001:db8::9", "ff3e::5")
+        return [(4, with_ipv4(udp_packet("203.0.113.9", "232.1.1.5"), ttl=ttl)), (6, six[:7] + bytes([ttl]) + six[8:])]
+
+    with rig.router.socket(socket.AF_INET6, socket.SOCK_DGRAM) as sock:
+        sock.bind(("::", 5000 if listening else 5001))
+        for (proto, packet), (_, after) in zip(packets(ttl), packets(ttl - 1), strict=True):
+            if ttl == 1:
+                rig.expect("e1", multicast(packet), [], ip_ttl_expired=1)
+            else:
+                risen = rig.expect("e1", multicast(packet), [to_b(rig, after, proto, 17)])
+                assert ("received.bier0" in risen) == listening
+
+
+def test_by_default_the_ip_ttl_is_kept(rig):
+    packet = with_ipv4(udp_packet("203.0.113.5", "232.1.1.1"), ttl=1)
+    rig.expect("e1", multicast(packet), [to_b(rig, packet)])
+
+
+@pytest.mark.parametrize(
+    ("source", "group", "entropy"), [("203.0.113.5", "232.1.1.1", 12), ("2001:db8::9", "ff3e::6", 16)]
+)
+def test_a_listener_on_the_edge_port_gets_the_flow_too(rig, source, group, entropy):
+    family, packet = socket.AF_INET6 if ":" in group else socket.AF_INET, udp_packet(source, group)
+    index = rig.router.link("e1")["ifindex"].to_bytes(4, "little")
+    with rig.router.socket(family, socket.SOCK_DGRAM) as sock:
+        sock.bind((group, 5000))
+        if family == socket.AF_INET:
+            sock.setsockopt(0, socket.IP_ADD_MEMBERSHIP, socket.inet_aton(group) + bytes(4) + index)
+        else:
+            sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_JOIN_GROUP, socket.inet_pton(family, group) + index)
+        rig.expect("e1", multicast(packet), [to_b(rig, packet, packet[0] >> 4, entropy)])
+        assert eventually(lambda: drain(sock)) == [b"payload"]
+
+
+def test_a_priority_tag_is_no_vlan(rig):
+    packet = udp_packet("203.0.113.5", "232.1.1.1")
+    frame = multicast(packet)
+    rig.expect("e1", frame[:12] + bytes.fromhex("8100 a000") + frame[12:], [to_b(rig, packet)])
+    rig.taps["e1"].send(frame[:12] + bytes.fromhex("8100 a009") + frame[12:])
+    assert rig.expect("e1", frame, [to_b(rig, packet)])["imposed"] == 1
+
+
+def test_a_wrong_version_is_logged(rig):
+    rig.expect("pa", rig.inbound("pa", bier(16000, [4], version=3) + bytes(20)), [], bad_version=1)
+    log = Path(rig.router.ask("status")["agent"]["log"])
+    eventually(lambda: "dropped a packet of BIER version 3 on pa" in log.read_text())
