@@ -194,7 +194,7 @@ class Agent:
         self.switchboard.use_tables(self.view.forwarding)
         await self.monitors.configure(view.config.domain, router, intervals)
         for part in self.parts:
-            await part.configure(view)
+            await self._configure(part, view)
         self._configured = domain
         if self.view is not view:
             self._follow(self.view)
@@ -203,6 +203,16 @@ class Agent:
             self.metrics_address = domain.metrics
         self._on_loaded(config.path)
         gc.freeze()  # a full collection over a large domain would stall the timers
+
+    async def _configure(self, part: Part, view: View) -> None:
+        """The tables are live by now, so a part that fails is a warning, and the router goes on without it."""
+        name = type(part).__name__.lower()
+        self._complaints.pop(name, None)
+        try:
+            await part.configure(view)
+        except Exception as error:
+            limited.warn(name, str(error), traceback=not isinstance(error, BierctlError | OSError))
+            self._complaints[name] = f"{name}: {error}; `bierctl reload` tries again"
 
     async def _paced(self, config: Config) -> dict[str, float]:
         ours = [monitor for monitor in config.domain.monitors.values() if monitor.bfir == config.router.name]

@@ -80,9 +80,8 @@ class ControlPlane:
         domain = load_domain(path)
         self._links.refresh_all()
         edge_modes = self._setup.config.edge_modes if self._started else self._ports.edge_modes()
-        config = Config(
-            path, domain, domain.identify(self.sources.addresses(), router_name), core, edge_modes
-        ).with_modes(flagged)
+        router = domain.identify(self.sources.addresses(), router_name)
+        config = Config(path, domain, router, core, edge_modes).with_modes(flagged)
         self._check_ports(config)
         return config
 
@@ -284,7 +283,7 @@ class ControlPlane:
         router_macs += self.sources.edge_router_macs()
         states, failures, resyncs = dict(self.sources.neighbors.states), dict(self._ports.failures), self._resyncs
         edges = {link.name: self._links.interface(link) for link in self.sources.present(config.router.edge)}
-        more = (edges, self.sources.vantage(self._setup.config).vrfs[0])
+        more = (edges, self.sources.vantage(config).vrfs[0])
 
         def announce(live: Edition) -> None:
             forwarding, _, ignored, findings = live.tables

@@ -45,6 +45,7 @@ class Publisher:
                 self._repairs, self.is_rehearsed = {}, False
             self._announce = announce
             self._carriers.read()
+            self._carriers.down &= edition.facts.interfaces.keys()
             # A link that left and came back under its old index is in no devmap any more.
             removed = self._carriers.take_removed()
             if removed is None or removed & {port.link.ifindex for port in (self._live or edition).ports}:

@@ -73,7 +73,7 @@ class Carriers:
         changes = _receive(self.socket)
         if changes.lost:
             self.down, self._removed = set(), None
-        self.down = (self.down - changes.links | changes.down_links) - changes.removed_links
+        self.down = self.down - changes.links | changes.down_links
         if self._removed is not None:
             self._removed |= changes.removed_links
 
@@ -132,7 +132,7 @@ def _note(changes: Changes, kind: int, body: bytes) -> None:
         _, ifindex, flags = _LINK.unpack_from(body)
         changes.links.add(ifindex)
         changes.down_links.discard(ifindex)
-        if not is_up(flags):
+        if kind == _DELLINK or not is_up(flags):
             changes.lowered_links.add(ifindex)
             changes.down_links.add(ifindex)
         if kind == _DELLINK:
