@@ -234,8 +234,8 @@ class ControlPlane:
         if routing.is_any_group(changes.routes) or any(link.name in OWN_LINKS for link in lowered):
             self._routed = None
         noticed = changes.links or changes.addresses or changes.neighbors & self.sources.neighbors.states.keys()
-        noticed = noticed or (changes.routes and self._setup.config.domain.tunnels.enabled)  # a route can set an MTU
-        return bool(noticed or unhooked or self._routed is None)
+        may_set_mtu = changes.routes and self._setup.config.domain.tunnels.enabled
+        return bool(noticed or may_set_mtu or unhooked or self._routed is None)
 
     def _sync(self, patient: bool = False) -> None:
         facts, tables = self.sources.plan(self._setup.config, self._setup.routing, patient)

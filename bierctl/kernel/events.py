@@ -10,13 +10,13 @@ from ipaddress import ip_address
 from bierctl.domain.bift import NextHop
 from bierctl.kernel import netlink
 from bierctl.kernel.links import is_up
-from bierctl.kernel.routes import MAIN_TABLE, RTA_DST, RTA_TABLE, RTM_NEWROUTE, RTMSG, wait_for_writers
+from bierctl.kernel.routes import MAIN_TABLE, RTA_DST, RTA_TABLE, RTM_NEWNEXTHOP, RTM_NEWROUTE, RTMSG, wait_for_writers
 
 GROUP_LINK = 1
 # link, neighbour, tc, IPv4 address, route and rule, IPv6 address, route and rule, nexthop
 _GROUPS = (GROUP_LINK, 3, 4, 5, 7, 8, 9, 11, 19, 32)
 _NEWLINK, _DELLINK, _NEWADDR, _DELADDR, _DELROUTE, _NEWNEIGH, _DELNEIGH = 16, 17, 20, 21, 25, 28, 29
-_NEWRULE, _DELRULE, _DELQDISC, _DELTFILTER, _NEWNEXTHOP, _DELNEXTHOP = 32, 33, 37, 45, 104, 105
+_NEWRULE, _DELRULE, _DELQDISC, _DELTFILTER, _DELNEXTHOP = 32, 33, 37, 45, 105
 _ADDRESS_SIZES: dict[int, int] = {socket.AF_INET: 4, socket.AF_INET6: 16}
 _NDA_DST = 1
 _LINK = struct.Struct("B3xiI")  # family, ifindex, flags
@@ -143,7 +143,7 @@ def _note(changes: Changes, kind: int, body: bytes) -> None:
         changes.addresses = True
         # IPv4 next hops die with the link's last address, and revive with its next, without an event.
         changes.all_routes |= body[0] == socket.AF_INET
-    elif kind in (_NEWRULE, _DELRULE, _NEWNEXTHOP, _DELNEXTHOP):
+    elif kind in (_NEWRULE, _DELRULE, RTM_NEWNEXTHOP, _DELNEXTHOP):
         changes.all_routes = True
 
 

@@ -8,10 +8,10 @@ of the routing table is kept.
 import socket
 import struct
 from collections.abc import Iterable, Iterator, Sequence
-from functools import lru_cache
+from functools import cache, lru_cache
 from ipaddress import IPv4Network, IPv6Network, ip_address, ip_network
 from itertools import chain, count, takewhile
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from bierctl.domain.bift import NextHop, Paths
 from bierctl.kernel import netlink
@@ -21,6 +21,8 @@ RTMSG = struct.Struct("8BI")  # family, dst_len, src_len, tos, table, protocol, 
 RTA_DST, _RTA_OIF, _RTA_GATEWAY, _RTA_MULTIPATH, RTA_TABLE, _RTA_VIA = 1, 4, 5, 9, 15, 18
 _RTM_SETLINK, RTM_NEWROUTE, _RTM_GETROUTE = 19, 24, 26
 _RTA_SRC, _RTA_PRIORITY, _RTA_METRICS, _RTAX_MTU = 2, 6, 8, 2
+_RTA_NH_ID, RTM_NEWNEXTHOP, _RTM_GETNEXTHOP = 30, 104, 106
+_NHA_ID, _NHA_GROUP, _NHA_OIF, _NHA_GATEWAY = 1, 2, 5, 6
 _WHOLE_ROUTE = 0x3000  # RTM_F_FIB_MATCH and RTM_F_LOOKUP_TABLE
 _FAMILIES = {4: (socket.AF_INET, 4), 6: (socket.AF_INET6, 16)}
 _ATTRIBUTES_AT = netlink.HEADER.size + RTMSG.size
@@ -32,6 +34,7 @@ _NEXT_HOP = struct.Struct("HBBi")  # length, flags, weight, ifindex
 _BATCH = 128
 MAIN_TABLE = 254
 _NO_CHANGE_TO_LOOPBACK = struct.pack("4xi8x", 1)
+_Hops: TypeAlias = tuple[tuple[int, bytes], ...]  # ifindex and gateway
 
 
 class Match(NamedTuple):
@@ -39,6 +42,7 @@ class Match(NamedTuple):
     table: int = 0
     length: int = -1
     metric: int = 0
+    nexthop: int = 0  # an object's id, where nexthop_compat_mode is off and the route names nothing else
 
 
 NO_MATCH = Match(())
@@ -50,7 +54,10 @@ def look_up(prefixes: Sequence[Address]) -> Iterator[Paths]:
 
 def matches(prefixes: Sequence[Address], source: Address | None = None, device: int = 0) -> Iterator[Match]:
     """As for a packet from `source`. With a VRF as `device` it is that VRF's route; with a port, the best over it."""
-    return (parse_match(answer, prefix) for answer, prefix in _ask(prefixes, source, device, _WHOLE_ROUTE))
+    hops_of = cache(_hops_of)
+    for answer, prefix in _ask(prefixes, source, device, _WHOLE_ROUTE):
+        match = parse_match(answer, prefix)
+        yield match._replace(paths=_paths(hops_of(match.nexthop), prefix)) if match.nexthop else match
 
 
 def path_mtus(prefixes: Sequence[Address], source: Address | None, device: int) -> Iterator[int]:
@@ -129,10 +136,23 @@ def parse_match(answer: bytes, prefix: Address) -> Match:
     if route[_DESTINATION_AT + 2 : _DESTINATION_AT + 4] == _DESTINATION_TYPE:
         route = route[:_DESTINATION_AT] + route[_DESTINATION_AT + 4 + _FAMILIES[prefix.version][1] :]
     match, hops = _parse(route)
-    if match.paths or not hops:
-        return match
-    # Without a gateway the prefix is on the link, and is its own next hop.
-    return match._replace(paths=_intern(tuple([(ifindex, gateway or prefix.packed) for ifindex, gateway in hops])))
+    return match if match.paths else match._replace(paths=_paths(hops, prefix))
+
+
+def _paths(hops: _Hops, prefix: Address) -> Paths:
+    """Without a gateway the prefix is on the link, and is its own next hop."""
+    return _intern(tuple([(ifindex, gateway or prefix.packed) for ifindex, gateway in hops]))
+
+
+def _hops_of(nexthop: int) -> _Hops:
+    """Of a nexthop object, or of each member of a group."""
+    with netlink.open_socket(socket.NETLINK_ROUTE) as sock:
+        _send(sock, _RTM_GETNEXTHOP, _REQUEST, struct.pack("8xHHI", 8, _NHA_ID, nexthop))
+        kind, body = next(netlink.messages(sock.recv(65536)))
+    found = netlink.attributes(body, 8) if kind == RTM_NEWNEXTHOP else {}
+    if _NHA_OIF in found:
+        return ((netlink.number(found[_NHA_OIF]), found.get(_NHA_GATEWAY, b"")),)
+    return tuple(hop for (member,) in struct.iter_unpack("I4x", found.get(_NHA_GROUP, b"")) for hop in _hops_of(member))
 
 
 def _is_unicast(answer: bytes) -> bool:
@@ -141,23 +161,25 @@ def _is_unicast(answer: bytes) -> bool:
 
 
 @lru_cache(maxsize=1024)
-def _parse(route: bytes) -> tuple[Match, tuple[tuple[int, bytes], ...]]:
+def _parse(route: bytes) -> tuple[Match, _Hops]:
     """The match lacks its paths where they depend on the prefix."""
-    found = netlink.attributes(route, RTMSG.size)
+    found, nexthop = netlink.attributes(route, RTMSG.size), 0
     if _RTA_MULTIPATH in found:
         hops = _multipath(found[_RTA_MULTIPATH])
+    elif _RTA_NH_ID in found and _RTA_OIF not in found:
+        hops, nexthop = (), netlink.number(found[_RTA_NH_ID][:4])
     else:
         hops = ((netlink.number(found.get(_RTA_OIF, b"")), _gateway(found)),)
     hops = tuple(hop for hop in hops if len(hop[1]) in (0, 4, 16))
     table, metric = (netlink.number(found.get(kind, b"")) for kind in (RTA_TABLE, _RTA_PRIORITY))
-    return Match(_intern(hops) if all(gateway for _, gateway in hops) else (), table, route[1], metric), hops
+    return Match(_intern(hops) if all(gateway for _, gateway in hops) else (), table, route[1], metric, nexthop), hops
 
 
 def _gateway(found: dict[int, bytes]) -> bytes:
     return found.get(_RTA_GATEWAY) or found.get(_RTA_VIA, b"")[2:]
 
 
-def _multipath(data: bytes) -> tuple[tuple[int, bytes], ...]:
+def _multipath(data: bytes) -> _Hops:
     hops, offset = [], 0
     while offset + _NEXT_HOP.size <= len(data):
         length, flags, _, ifindex = _NEXT_HOP.unpack_from(data, offset)
@@ -168,6 +190,6 @@ def _multipath(data: bytes) -> tuple[tuple[int, bytes], ...]:
 
 
 @lru_cache(maxsize=1024)
-def _intern(hops: tuple[tuple[int, bytes], ...]) -> Paths:
+def _intern(hops: _Hops) -> Paths:
     """Ordered by address first, so that ECMP does not depend on the order in which routes were added."""
     return tuple(NextHop(ifindex, ip_address(gateway)) for gateway, ifindex in sorted({hop[::-1] for hop in hops}))

@@ -77,12 +77,16 @@ def test_ipv6_members_come_and_go(rig):
     arrives(rig, 6, "pb", 3000)
 
 
-def test_nexthop_objects(rig):
+@pytest.mark.parametrize("spelled_out", [0, 1])
+def test_nexthop_objects(rig, spelled_out):
+    rig.router.run("sysctl", "-w", f"net.ipv4.nexthop_compat_mode={spelled_out}")
     rig.router.ip(
         "nexthop add id 1 via 10.0.2.2 dev pa", "nexthop add id 2 via 10.0.3.2 dev pb", "nexthop add id 3 group 1/2"
     )
     for command, routers in [
         ("route add 198.51.100.77 nhid 3", "ab"),
+        ("nexthop replace id 3 group 1", "a"),
+        ("nexthop replace id 3 group 1/2", "ab"),
         ("nexthop del id 1", "b"),
         ("nexthop del id 3", ""),
     ]:
