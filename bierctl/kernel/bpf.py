@@ -189,19 +189,19 @@ class Program(Descriptor):
     def load(cls, name: str, kind: int, attach_type: int, code: bytes) -> Self:
         """A refusal by the verifier is a BierctlError with the end of its log."""
 
-        def attempt(log: ctypes.Array[ctypes.c_char] | None) -> Self:
+        def attempt(log: ctypes.Array[ctypes.c_char] | None) -> int:
             logging = (1, len(log), _at(log)) if log else (0, 0, 0)
             fields = (kind, len(code) // 8, _at(code), _at(_LICENCE), *logging, name.encode()[:15], max(0, attach_type))
-            return cls(_bpf(_Command.PROG_LOAD, "IIQQIIQ8x16s4xI", *fields)[0])
+            return _bpf(_Command.PROG_LOAD, "IIQQIIQ8x16s4xI", *fields)[0]
 
         try:
-            return attempt(None)
+            return cls(attempt(None))
         except OSError as error:
             if error.errno == errno.EPERM:
                 raise
         log = ctypes.create_string_buffer(_LOG_BYTES)
         try:
-            return attempt(log)
+            return cls(attempt(log))
         except OSError as error:
             details = "\n".join(log.value[-20000:].decode(errors="replace").strip().splitlines()[-25:])
             raise BierctlError(
