@@ -1,21 +1,21 @@
-"""What /metrics and /probe answer."""
+"""The routes of the HTTP port: /metrics, /probe and the page."""
 
 import asyncio
 import time
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Protocol
+from collections.abc import Mapping, Sequence
+from typing import Any, Protocol
 
-from bierctl.agent import metrics, reports, runs
-from bierctl.agent.control_plane import View
+from bierctl.agent import metrics, runs
 from bierctl.agent.http import Busy, Handler, Request
-from bierctl.agent.monitors import Monitors
+from bierctl.agent.loss import Loss
+from bierctl.agent.overview import Overview
 from bierctl.agent.parts import Part
 from bierctl.agent.switchboard import Switchboard
 from bierctl.domain.model import Flow
 from bierctl.errors import BierctlError
-from bierctl.kernel.datapath import Numbering
 from bierctl.oam.ping import Ping, PingOptions
 from bierctl.oam.probe import aim
+from bierctl.web.page import Page
 
 MOST_PROBES = 8
 _LONGEST_PROBE = 2.0
@@ -24,37 +24,27 @@ _LONGEST_PROBE = 2.0
 class Served(Protocol):
     """All that the routes read."""
 
-    view: View
-    numbering: Numbering
+    overview: Overview
     switchboard: Switchboard
-    monitors: Monitors
-
-    @property
-    def parts(self) -> Sequence[Part]: ...
+    parts: Sequence[Part]
 
     def learned_flows(self) -> Mapping[str, Flow]: ...
-
-    def warnings(self) -> Iterable[str]: ...
 
 
 class Endpoints:
     def __init__(self, agent: Served) -> None:
         self._agent = agent
         self._probes = 0
-        self._rendering: asyncio.Future[bytes] | None = None
 
     def routes(self) -> dict[str, Handler]:
-        return {"/metrics": self.metrics, "/probe": self.probe}
+        page = Page(self._agent.overview, self._glance)
+        return {"/metrics": self.metrics, "/probe": self.probe} | page.routes()
+
+    async def _glance(self, flow: str) -> dict[str, Any]:
+        return await next(part for part in self._agent.parts if isinstance(part, Loss)).glance(flow)
 
     async def metrics(self, _: Request) -> bytes:
-        """Rendered on a thread, so that S-BFD keeps time. Scrapes that overlap share one rendering."""
-        if self._rendering is None or self._rendering.done():
-            agent = self._agent
-            counters = reports.counters(agent.view, agent.numbering, agent.switchboard)
-            watches = list(agent.monitors.watches.values())
-            work = asyncio.to_thread(metrics.render, agent.view, counters, watches, agent.monitors.lateness)
-            self._rendering = asyncio.ensure_future(work)
-        return await asyncio.shield(self._rendering)
+        return await self._agent.overview.metrics()
 
     async def probe(self, request: Request) -> bytes:
         targets, flows = request.query.get("target", []), request.query.get("flow", [])
@@ -65,7 +55,8 @@ class Endpoints:
         self._probes += 1
         try:
             switchboard, started = self._agent.switchboard, time.monotonic()
-            probing = await asyncio.to_thread(aim, switchboard.forwarding, targets, flows[0] if flows else None)
+            flow, learned = flows[0] if flows else None, self._agent.learned_flows()
+            probing = await asyncio.to_thread(aim, switchboard.forwarding, targets, flow, None, None, learned)
             with runs.claimed_handle(switchboard) as handle:
                 ping = await asyncio.to_thread(Ping, probing, PingOptions(count=1, timeout=_timeout(request)), handle)
                 await runs.drive(switchboard, ping, handle)

@@ -89,7 +89,15 @@ class Server:
 
 class _Connection(web.RequestHandler):
     def __init__(self, server: Server, manager: web.Server, loop: asyncio.AbstractEventLoop) -> None:
-        super().__init__(manager, loop=loop, logger=_SILENT, max_line_size=_LONGEST_LINE, access_log=None, lingering_time=0, auto_decompress=False)
+        super().__init__(
+            manager,
+            loop=loop,
+            logger=_SILENT,
+            max_line_size=_LONGEST_LINE,
+            access_log=_SILENT,
+            lingering_time=0,
+            auto_decompress=False,
+        )
         self._ours = server
         self._client: asyncio.Transport | None = None
 
