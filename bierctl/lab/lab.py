@@ -156,10 +156,10 @@ class Lab:
 
         for config in self.directory.glob("domain*.toml"):
             config.unlink()  # first, so that an `attach` that outlived its `lab up` fails
-        frr.stop(self.directory)
         names = list(filter(namespaces.exists, self.topology.namespaces.values())) if self._plan.exists() else []
         with ThreadPoolExecutor(16) as pool:
             list(pool.map(remove_namespace, names))
+        frr.stop(self.directory)  # after the agents, as ospfd 8.4 aborts on a signal while it has a client's LSA
         shutil.rmtree(self.directory)
         return len(names)
 

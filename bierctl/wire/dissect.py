@@ -6,7 +6,7 @@ wrappers.py finds the BIER packet in the frame, and each subject's codec describ
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeAlias
 
-from bierctl.wire import bfd, bier, echo, igmp, igmp_packet, wrappers
+from bierctl.wire import bfd, bier, echo, igmp, igmp_packet, ospf, wrappers
 from bierctl.wire.bier import BierHeader, Proto
 from bierctl.wire.bitstring import BitString, positions
 from bierctl.wire.dissect_oam import name_in, oam_layers
@@ -60,6 +60,12 @@ def _plain(packet: IpPacket, points: CodePoints) -> Iterator[Layer]:
     port = packet.layer.get("destination_port")
     if points.port in (packet.layer.get("source_port"), port):
         yield from oam_layers(packet.payload, points.sbfd_type)
+    elif packet.protocol == ospf.IP_PROTOCOL:
+        advertisements = ospf.describe_packet(packet.payload)
+        if (first := next(advertisements, None)) is None:
+            raise Skipped("OSPF without a BIER advertisement")
+        yield first
+        yield from advertisements
     elif port and wrappers.looks_like_bier(packet.payload):
         raise Skipped(f"that may be BIER on UDP port {port} (try --tunnel-port)")
     elif points.plain_joins and (layers := igmp_packet.describe(packet.data, points.extension_type)):

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from datetime import UTC, datetime
 from enum import IntEnum
 
-from bierctl.wire import bfd, echo, tlv
+from bierctl.wire import bfd, counts, echo, marking, tlv
 from bierctl.wire.bitstring import BitString
 from bierctl.wire.timestamps import TimestampFormat, decode_timestamp
 from bierctl.wire.wrappers import Layer
@@ -17,7 +17,9 @@ def oam_layers(message: bytes, sbfd_type: int) -> Iterator[Layer]:
     if kind == sbfd_type:
         packet = bfd.decode_bfd(message)
         flags = "".join(letter for letter, bit in _BFD_FLAGS.items() if packet.flags & bit)
-        yield {"layer": "sbfd"} | packet._asdict() | {"state": name_in(bfd.BfdState, packet.state), "flags": flags}
+        layer = {"layer": "sbfd"} | packet._asdict() | {"state": name_in(bfd.BfdState, packet.state), "flags": flags}
+        initiator = bfd.initiator_of(message)
+        yield layer | ({"initiator": str(initiator)} if initiator else {})
         return
     fixed = echo.decode_fixed(message)
     yield {
@@ -68,6 +70,8 @@ def _tlv(each: tlv.Tlv) -> Layer:
         case tlv.ReplyTo():
             return {"name": "Reply-To", "address": str(each.address)}
         case tlv.Unknown():
+            if ours := counts.describe(each.type, each.value) or marking.describe(each.type, each.value):
+                return ours
             return {"name": "Padding" if each.type == tlv.PAD_TYPE else "unknown", "length": len(each.value)}
 
 

@@ -11,7 +11,20 @@ import pytest
 from bierctl.cli.decode import Capture
 from bierctl.wire.capture import read_frames
 from bierctl.wire.dissect import CodePoints, dissect
-from tests.support.frames import MPLS, NON_MPLS, bier, ethernet, label, pcap, pcapng, udp_packet
+from tests.support.frames import (
+    MPLS,
+    NON_MPLS,
+    bier,
+    checksum,
+    ddmap,
+    echo,
+    ethernet,
+    label,
+    pcap,
+    pcapng,
+    tlv,
+    udp_packet,
+)
 from tests.support.net import BIERCTL, SHARED, run
 from tests.support.wrapped import FRAME, FROM, PACKET, TO, WRAPPED, gre, in_erspan_3, in_ip, in_udp, in_vxlan
 
@@ -164,3 +177,42 @@ def test_another_implementations_tunnel(tmp_path):
     """
     found = headers(tmp_path, (SHARED / "captures/freertr-mpls-in-udp-bsl64.pcap").read_bytes(), domain)
     assert [(x["bift_id"], x["bfir"], x["bfr_ids"]) for x in found] == [(958895, "a", [70]), (769142, "b", [3])] * 3
+
+
+def payload_layers(proto, payload):
+    return dissect(1, ethernet(TO, FROM, MPLS, bier(16, [1], proto=proto) + payload), CodePoints())[2:]
+
+
+@pytest.mark.parametrize(
+    ("kind", "value", "fields"),
+    [
+        (64480, "00000007 00000009 00000001", {"stream": 7, "round": 9, "query": True}),
+        (64481, "00000001 00000030 00000002 c0000201", {"reached": 48, "refused": 2, "way_back": "192.0.2.1"}),
+        (64488, "010a0000 e8010101", {"colour": 1, "lease": 10, "group": "232.1.1.1"}),
+        (64491, "00000000 00000005" + b"no_route".hex(), {"packets": 5, "reason": "no_route"}),
+    ],
+)
+def test_our_own_tlvs(kind, value, fields):
+    assert payload_layers(5, echo(tlv(kind, bytes.fromhex(value))))[-1].items() >= ({"type": kind} | fields).items()
+    assert [x["layer"] for x in payload_layers(5, echo(tlv(kind, bytes.fromhex(value)[:3])))] == ["echo", "error"]
+
+
+def test_the_mark_of_a_tunnel_in_a_mapping():
+    assert payload_layers(5, echo(ddmap("192.0.2.3", 4, tlv(64480, b""))))[-1]["tunnel"] is True
+
+
+def test_a_report_inside_bier():
+    body = bytes.fromhex("8000 0001  01000001 e8010101 cb007105  fffe0008 00000002 c0000202")
+    report = in_ip(2, b"\x22\0" + checksum(b"\x22\0" + body).to_bytes(2) + body)[14:]
+    _, head, record, extension = payload_layers(4, report)
+    assert (head["type"], record["group"], record["sources"]) == ("report", "232.1.1.1", ["203.0.113.5"])
+    assert (extension["bfr_id"], extension["prefix"]) == (2, "192.0.2.2")
+
+
+@needs_captures
+def test_another_implementations_advertisement():
+    document = decoded((SHARED / "captures/freertr-ospf-bsl256.pcap").read_bytes())
+    (layer,) = [x for p in document["packets"] if p["frame"] == 3 for x in p["layers"] if x["layer"] == "ospf"]
+    assert (
+        layer.items() >= {"prefix": "192.0.2.2/32", "sub_domain": 0, "bfr_id": 2, "bsl": 256, "label": 259915}.items()
+    )
