@@ -20,9 +20,11 @@ from bierctl.agent.commands import Handlers
 from bierctl.agent.control import ControlServer
 from bierctl.agent.control_plane import Config, ControlPlane, View
 from bierctl.agent.endpoints import Endpoints
+from bierctl.agent.joins import Joins
 from bierctl.agent.logs import LimitedLog
 from bierctl.agent.loss import Loss
 from bierctl.agent.monitors import Monitors
+from bierctl.agent.notices import Notices
 from bierctl.agent.ospf import Ospf
 from bierctl.agent.overview import Overview
 from bierctl.agent.parts import Core, Part
@@ -39,7 +41,7 @@ from bierctl.wire.tlv import Address
 log = logging.getLogger(__name__)
 limited = LimitedLog(log)
 _T = TypeVar("_T")
-_PARTS: tuple[Callable[[Core], Part], ...] = (Loss, Relays, Ospf)
+_PARTS: tuple[Callable[[Core], Part], ...] = (Loss, Relays, Ospf, Joins, Notices)
 
 
 class Agent:

@@ -16,7 +16,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from bierctl.agent.interim import Datapath
 from bierctl.agent.publisher import Edition, Publisher
 from bierctl.agent.routing import Routing
 from bierctl.agent.sources import OWN_LINKS, Sources
@@ -30,7 +29,7 @@ from bierctl.domain.plan import Facts, Tables
 from bierctl.domain.traffic import Traffic
 from bierctl.errors import BierctlError
 from bierctl.kernel import host
-from bierctl.kernel.datapath import Numbering
+from bierctl.kernel.datapath import Datapath, Numbering
 from bierctl.kernel.events import Changes, Events, drain
 from bierctl.kernel.layout import Role
 from bierctl.kernel.links import Links

@@ -10,9 +10,9 @@ import threading
 from collections.abc import Callable, Collection
 from typing import NamedTuple
 
-from bierctl.agent.interim import Datapath
 from bierctl.agent.logs import LimitedLog
 from bierctl.domain.plan import Facts, Tables, plan
+from bierctl.kernel.datapath import Datapath
 from bierctl.kernel.events import Carriers
 from bierctl.kernel.links import IFF_UP
 from bierctl.kernel.ports import Port

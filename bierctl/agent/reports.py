@@ -47,6 +47,8 @@ def _port(view: View, port: Port | None) -> dict[str, Any]:
     if port is None:
         return {"state": "missing"} | dict.fromkeys(("mtu", "mode", "mode_reason", "copies", "copies_reason"))
     slow = port.slow_reason(view.forwarding.neighbors_on[port.link.ifindex])
+    if not slow and port.link.ifindex in view.datapath.crowded_out:
+        slow = "XDP has no room left to count the copies for this port, as so many have neighbours"
     return {
         "state": "up" if port.link.up else "down",
         "mtu": port.link.mtu,
