@@ -4,7 +4,6 @@ import re
 import signal
 from contextlib import ExitStack, contextmanager
 from ipaddress import ip_address
-from pathlib import Path
 
 import pytest
 
@@ -16,6 +15,7 @@ from tests.support.listeners import (
     ask_for,
     await_traffic,
     copies,
+    forced,
     learned,
     listener,
     port_of,
@@ -55,20 +55,6 @@ def net():
 def stack():
     with ExitStack() as stack:
         yield stack
-
-
-@contextmanager
-def forced(node, port, version):
-    def write(igmp_version, mld_version):
-        with node.entered():
-            Path(f"/proc/sys/net/ipv4/conf/{port}/force_igmp_version").write_text(igmp_version)
-            Path(f"/proc/sys/net/ipv6/conf/{port}/force_mld_version").write_text(mld_version)
-
-    write("2" if version == "IGMPv2" else "0", "1" if version == "MLDv1" else "0")
-    try:
-        yield
-    finally:
-        write("0", "0")
 
 
 @contextmanager

@@ -48,6 +48,22 @@ def sender(node, group, source=None):
     return sock
 
 
+@contextmanager
+def forced(node, port, version):
+    """The node speaks this version on that port."""
+
+    def write(igmp_version, mld_version):
+        with node.entered():
+            Path(f"/proc/sys/net/ipv4/conf/{port}/force_igmp_version").write_text(igmp_version)
+            Path(f"/proc/sys/net/ipv6/conf/{port}/force_mld_version").write_text(mld_version)
+
+    write("2" if version == "IGMPv2" else "0", "1" if version == "MLDv1" else "0")
+    try:
+        yield
+    finally:
+        write("0", "0")
+
+
 def await_traffic(sending, *listening):
     """Sends until each has had something."""
     for sock in listening:
