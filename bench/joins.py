@@ -79,7 +79,7 @@ class _Bfir:
         return tools.scheduled(self._pid)[0] - before, time.monotonic() - began
 
     def join_and_leave(self, groups: Sequence[str]) -> list[tuple[float, float]]:
-        """Each newcomer sends one report. Returns, for each round, the CPU microseconds of a join and joins a second."""
+        """Each newcomer sends one report. For each round: the CPU microseconds of a join, and joins a second."""
         rounds = []
         for _ in range(ROUNDS):
             spent, took = self.tell([(n, [record(TO_EX, group)]) for n, group in zip(NEWCOMERS, groups, strict=True)])

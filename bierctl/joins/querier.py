@@ -73,7 +73,7 @@ class Querier:
 
     def restore(self, group: bytes, wanted: Filter, now: float) -> None:
         """What the last agent knew holds until every startup query has had its time."""
-        until = now + (self.timing.robustness + 2) * self._startup_interval + _STARTUP_RESPONSE
+        until = now + (self.timing.robustness + 1) * self._startup_interval + self.timing.response_interval + 1
         self.receive(Record(Kind.IS_EX if wanted.exclude else Kind.IS_IN, group, tuple(wanted.sources)), now, until)
         self._restored = True
 
@@ -149,7 +149,9 @@ class Querier:
         self._other_until, self._query_at = NEVER, now
 
     def _general_query(self, now: float) -> Query:
-        response = self._startup_response if self._startup_queries else self.timing.response_interval
+        # Restored listeners get the full time once, in case that a crowd's quick answers ran into a rate limit.
+        is_quick = self._startup_queries > (1 if self._restored else 0)
+        response = self._startup_response if is_quick else self._configured.response_interval
         self._startup_queries = max(0, self._startup_queries - 1)
         if self._startup_queries:
             self._query_at = now + self._startup_interval

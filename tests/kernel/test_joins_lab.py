@@ -35,6 +35,7 @@ far = { prefix = "192.0.2.4", bfr-id = 70, edge = ["e0"] }
 [joins]
 groups = ["239.0.0.0/8", "232.0.0.0/8", "ff3e::/32"]
 from = ["in"]
+response-interval-ms = 500
 last-member-interval-ms = 100
 max-groups = 500
 max-sources = 1000

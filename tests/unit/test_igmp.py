@@ -156,6 +156,7 @@ def test_the_joins_table_is_read_and_written():
         (GROUPS + 'from = ["bru"]', "has no bfr-id in sub-domain 0"),
         (GROUPS + "from = []", "at least one router"),
         (GROUPS + "sub-domain = 3", "is not defined"),
+        (GROUPS + "robustness = 0", "must be 1 to 7"),
         (GROUPS + "response-interval-ms = 125000", "must be below query-interval-ms"),
         (GROUPS + 'query-group = "239.255.179.1"', "must differ"),
         (GROUPS + 'query-group = ["239.0.0.1", "239.0.0.2"]', "at most one IPv4"),

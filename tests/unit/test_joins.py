@@ -5,6 +5,7 @@ from random import Random
 
 import pytest
 
+from bierctl.agent import joins_reports
 from bierctl.agent.joins_journal import Journal
 from bierctl.joins import tracker
 from bierctl.joins.flows import LearnedFlows
@@ -23,6 +24,7 @@ from tests.support.igmp import (
     hello,
     in_ip,
     inside,
+    older,
     packed,
     query,
     record,
@@ -236,7 +238,7 @@ def test_a_new_agent_keeps_what_the_last_knew_until_the_answers_are_in(name):
     world.say("b", "q", LEAVE)
     world.say("c", "p", LEAVE, then=20)
     world.start(name)
-    world.run(2.5)  # the answers to two queries are lost
+    world.run(12.5)  # the answers to two queries are lost, and the third comes as late as it may
     keep_answering(world, 5, ("b", "p"))
     assert (gets(world), world["a"].flows) == (["b/p"], {(b"", packed(G)): 0b10})
 
@@ -460,3 +462,22 @@ def test_a_journal_that_cannot_be_written_only_warns(tmp_path):
     journal = Journal(tmp_path / "missing" / "joins.log")
     journal.update({"a": "1"})
     assert journal.lines == {"a": "1"} and "cannot write" in journal.trouble
+
+
+def test_a_message_counts_wherever_it_is_addressed():
+    world = settled()
+    world.say("b", "p", older(H, 0x16, G, to="10.0.0.2"))
+    world.say("b", "p", query("10.0.0.1", to="10.0.0.2"))
+    assert gets(world) == ["b/p"] and world["b"].node.edges["p"].queriers[4].other == packed("10.0.0.1")
+
+
+def test_an_older_querier_is_warned_of():
+    world = settled()
+
+    def warned():
+        return list(joins_reports.warnings(world["b"].node, world.domain, world.domain.routers["b"], world.now))
+
+    world.say("b", "p", older(H, 0x11, "0.0.0.0", "224.0.0.1", code=100))
+    assert warned() == [f"{H} on p sends IGMPv2 queries, which keeps hosts from naming sources; set it to IGMPv3"]
+    world.run(270)
+    assert warned() == []
