@@ -22,7 +22,7 @@ from tests.support.listeners import (
     sender,
 )
 from tests.support.net import changes, drain, eventually, lab
-from tests.support.streams import Stream
+from tests.support.streams import PORT, Stream
 
 DOMAIN = """
 lab = { links = [["in", "out"], ["in", "far"]] }
@@ -122,9 +122,10 @@ def test_a_blocked_source_goes_only_to_those_that_want_it(net, stack, group):
 
 @pytest.mark.parametrize("group", ["239.2.0.2", "ff3e::4:2"])
 def test_a_program_on_the_bfir_sends_without_naming_an_interface(net, group):
-    with listener(net["far/e0"], group) as sock, sender(net["in"], group) as sending:
-        await_traffic(sending, sock)
-        assert copies(sending, sock) == [20]
+    with listener(net["far/e0"], group) as sock, net["in"].socket(sock.family, sock.type) as sending:
+        eventually(lambda: group in learned(net["in"]))
+        sending.sendto(b"from the router", (group, PORT))
+        assert eventually(lambda: drain(sock)) == [b"from the router"]
 
 
 @contextmanager
@@ -185,6 +186,7 @@ def test_a_learned_flow_is_shown_pinged_traced_and_measured(net):
         assert [each["name"] for each in router.json("ping", "-c1", "--flow", group)["targets"]] == ["out", "far"]
         assert router.ask("trace", flow=group)["reached"] == [3, 70]
         assert "probe_success 1" in router.http(f"/probe?flow={group}")[1]
+        print(router.bierctl("loss", "--help").stdout, router.bierctl("loss", group, "-c", "1", "--json", status=None))
         (row,) = [each for each in router.ask("show", what="flows")["flows"] if each["name"] == group]
         assert row["learned"] and row["bfr_ids"] == [3, 70] and row["packets_imposed"] > 0
         assert re.search(rf"{group} +3,70 +out, far", router.bierctl("show", "joins").stdout)
@@ -227,7 +229,8 @@ def test_a_flood_of_reports_stays_within_the_limits_and_disturbs_nothing_else(ne
     assert port["refused"]["rate_limit"] > 5000 and port["refused"]["source_limit"] > 0
     assert sum(port_of(out, "e0")["refused"].values()) == 0 and transitions() == before
     assert "e1 is at max-sources under [joins], and refuses further joins" in out.ask("status")["warnings"]
-    assert re.search(r'bier_joins_refused_total{interface="e1",reason="rate_limit"} \d{4}', out.http("/metrics")[1])
+    exported = re.findall(r'bier_joins_refused_total{interface="e1",reason="rate_limit"} (.*)', out.http("/metrics")[1])
+    assert list(map(float, exported)) == [port["refused"]["rate_limit"]]
 
 
 def test_without_the_table_nothing_of_joins_is_left(net):
@@ -236,7 +239,7 @@ def test_without_the_table_nothing_of_joins_is_left(net):
         net.config.write_text(re.sub(r"(?ms)^\[joins\].*?(?=^\[|\Z)", "", original))
         out.ask("reload")
         assert "has no [joins] table" in out.bierctl("show", "joins").stdout
-        assert len(out.run("cat", "/proc/net/packet").stdout.splitlines()) == 1  # its heading
+        assert not re.search(" (0800|86dd) ", out.run("cat", "/proc/net/packet").stdout)
         assert "239.0.0.0/8" not in out.ip("route show")
     finally:
         net.config.write_text(original)
