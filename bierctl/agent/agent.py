@@ -41,6 +41,7 @@ from bierctl.wire.tlv import Address
 log = logging.getLogger(__name__)
 limited = LimitedLog(log)
 _T = TypeVar("_T")
+_MANY_ROUTERS = 1000
 _PARTS: tuple[Callable[[Core], Part], ...] = (Loss, Relays, Ospf, Joins, Notices)
 
 
@@ -270,6 +271,8 @@ class Agent:
             await self._work_or_resync(partial(self._plane.avoid_relays, silent))
         for source, routers in news.items():
             await self._work_or_resync(partial(self._plane.learn, source, routers))
+            if len(routers) > _MANY_ROUTERS:
+                gc.freeze()
 
     async def _work(self, function: Callable[..., _T], *arguments: Any) -> _T:
         return await self._loop.run_in_executor(self._worker, partial(function, *arguments))

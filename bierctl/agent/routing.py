@@ -15,7 +15,7 @@ from bierctl.kernel.routes import Match
 from bierctl.wire.tlv import Address
 
 _Network: TypeAlias = tuple[bytes, int]  # destination and prefix length
-_LOOKUPS_PER_STEP = 1024
+_LOOKUPS_AT_ONCE, _LOOKUPS_PER_STEP = 16, 1024
 _route = lru_cache(maxsize=4096)(Route)  # so that many BFERs share one
 
 
@@ -82,7 +82,7 @@ class Routing:
         return bool(self._without_backups)
 
     def find_backups(self) -> None:
-        """One short step. It takes a lookup for each port, so no change of route waits for it."""
+        """One short step. It takes a lookup for each port, so no large change waits for it."""
         self._find_backups(list(islice(self._without_backups, _LOOKUPS_PER_STEP // (1 + len(self._vantage.ports)))))
 
     def look_up_all(self) -> bool:
@@ -98,7 +98,7 @@ class Routing:
         return any(address in self._groups for address, _ in networks)
 
     def owner(self, hop: NextHop) -> Router | None:
-        return owner_of(self._domain, self.birt.snapshot().by_name, hop)
+        return owner_of(self._domain, self.birt.snapshot(), hop)
 
     def _take_flows(self) -> None:
         self.traffic = traffic_at(self._domain, self._router)
@@ -118,19 +118,19 @@ class Routing:
         return range(bisect_left(self._keys, first), bisect_right(self._keys, last))
 
     def _look_up(self, keys: list[int]) -> bool:
-        """Whether any route changed. Each keeps its former backups until find_backups() gets to it."""
+        """Whether any route changed. Of many, those that have a carrier keep their former backups for now."""
         birt, ports, up = self.birt, self._vantage.ports, self._vantage.up
         routers = [self._routers[key] for key in keys]
-        changed, stranded = False, []
+        changed, at_once, is_small = False, [], len(keys) * len(ports) <= _LOOKUPS_AT_ONCE
         for key, router, match in zip(keys, routers, self._best([each.prefix for each in routers]), strict=True):
             before = birt.entry(router)
             if before.paths is not match.paths or before.is_default != (match.length == 0) or not match.paths:
                 changed |= birt.enter(router, _route(match.paths, before.backups, match.length == 0))
             if len(ports) > 1 or before.backups:
                 self._without_backups[key] = None
-                if match.paths and match.paths[0].ifindex not in up:
-                    stranded.append(key)
-        return self._find_backups(stranded) or changed
+                if is_small or (match.paths and match.paths[0].ifindex not in up):
+                    at_once.append(key)
+        return self._find_backups(at_once) or changed
 
     def _best(self, prefixes: list[Address]) -> list[Match]:
         """With core ports in several VRFs, the first that has a route over one of them counts."""

@@ -105,8 +105,13 @@ class Way(NamedTuple):
 class Routes(NamedTuple):
     """A BIRT at one moment."""
 
-    by_name: dict[str, Route]
-    ways: dict[Way, Masks]
+    ways: dict[Way, Masks]  # of the BFERs
+    transit: dict[str, Route]  # of the routers that have no BFR-id, by name
+
+    def to(self, domain: Domain, router: Router) -> Route:
+        for set_id, bit in _bits(domain, router):
+            return next((way.route for way, masks in self.ways.items() if masks.get(set_id, 0) & bit), NO_ROUTE)
+        return self.transit.get(router.name, NO_ROUTE)
 
 
 class Birt:
@@ -114,6 +119,7 @@ class Birt:
         self._domain = domain
         self._routes: dict[str, Route] = {}
         self._ways: dict[Way, Masks] = {}
+        self._transit: dict[str, Route] = {}
         self._snapshot: Routes | None = None
 
     @property
@@ -137,8 +143,10 @@ class Birt:
         self._routes[router.name], self._snapshot = route, None
         if router.bfr_ids:
             masks = self._ways.setdefault(Way(route, router.relays), {})
-            for set_id, bit in self._bits(router):
+            for set_id, bit in _bits(self._domain, router):
                 masks[set_id] = masks.get(set_id, 0) | bit
+        else:
+            self._transit[router.name] = route
         return True
 
     def set_route(self, router: Router, paths: Paths) -> bool:
@@ -147,9 +155,10 @@ class Birt:
 
     def remove(self, router: Router) -> None:
         route, self._snapshot = self._routes.pop(router.name, None), None
+        self._transit.pop(router.name, None)
         if route is not None and router.bfr_ids:
             masks = self._ways[way := Way(route, router.relays)]
-            for set_id, bit in self._bits(router):
+            for set_id, bit in _bits(self._domain, router):
                 if rest := masks.pop(set_id) & ~bit:
                     masks[set_id] = rest
             if not masks:
@@ -157,7 +166,7 @@ class Birt:
 
     def snapshot(self) -> Routes:
         if self._snapshot is None:
-            self._snapshot = Routes(dict(self._routes), {way: dict(masks) for way, masks in self._ways.items()})
+            self._snapshot = Routes({way: dict(masks) for way, masks in self._ways.items()}, dict(self._transit))
         return self._snapshot
 
     def next_hops(self) -> set[NextHop]:
@@ -168,10 +177,11 @@ class Birt:
         routed = ((way.route.paths, masks) for way, masks in self._ways.items() if way.route.paths)
         return into_bifts(self._domain, ((usable(paths), masks) for paths, masks in routed))
 
-    def _bits(self, router: Router) -> Iterator[tuple[SetId, int]]:
-        for id_, bfr_id in router.bfr_ids.items():
-            si, bit = locate(bfr_id, self._domain.sub_domains[id_].bsl)
-            yield (id_, si), bit
+
+def _bits(domain: Domain, router: Router) -> Iterator[tuple[SetId, int]]:
+    for id_, bfr_id in router.bfr_ids.items():
+        si, bit = locate(bfr_id, domain.sub_domains[id_].bsl)
+        yield (id_, si), bit
 
 
 def into_bifts(domain: Domain, groups: Iterable[tuple[Paths, Masks]]) -> dict[SetId, Bift]:

@@ -11,7 +11,6 @@ from itertools import islice
 from typing import NamedTuple
 
 from bierctl.domain.bift import (
-    NO_ROUTE,
     Forwarding,
     Interface,
     Masks,
@@ -90,13 +89,13 @@ def plan(facts: Facts) -> Tables:
     )
 
 
-def owner_of(domain: Domain, routes: Mapping[str, Route], hop: NextHop) -> Router | None:
+def owner_of(domain: Domain, routes: Routes, hop: NextHop) -> Router | None:
     """Of several routers with one link-local address, it is the only one whose own prefix lies that way."""
     if hop.tunnel:
         return domain.owner(hop.tunnel)
     owners = domain.owners.get(hop.address, [])
     if len(owners) > 1:
-        owners = [owner for owner in owners if hop in routes.get(owner.name, NO_ROUTE).paths]
+        owners = [owner for owner in owners if hop in routes.to(domain, owner).paths]
     return owners[0] if len(owners) == 1 else None
 
 
@@ -105,7 +104,7 @@ class _Chooser:
 
     def __init__(self, facts: Facts) -> None:
         self._facts, self._domain = facts, facts.domain
-        self._owner = cache(lambda hop: owner_of(facts.domain, facts.routes.by_name, hop))
+        self._owner = cache(lambda hop: owner_of(facts.domain, facts.routes, hop))
         self._aim = cache(lambda relays: aim_for(facts.domain, facts.router, relays))
         self._chosen: dict[Paths, Masks] = {}
         self.on_default_route: Masks = {}
@@ -119,7 +118,7 @@ class _Chooser:
             id_ for id_, each in self._domain.sub_domains.items() if each.mpls and self._domain.tunnels.enabled
         }
         relayed: dict[tuple[str, ...], Masks] = {}
-        singly: list[tuple[SetId, int, Aim]] = []
+        singly: list[tuple[SetId, int, Paths, Aim]] = []
         for way, masks in self._facts.routes.ways.items():
             aim = self._aim(way.relays) if tunnelled else _DIRECT
             direct = masks
@@ -134,7 +133,7 @@ class _Chooser:
                 if id_ not in tunnelled:
                     self.not_bier.update(set(hops) - set(native))
                 elif hops and (native != hops or aim.on_chain or self._domain.tunnels.mode == "always"):
-                    singly += [(set_id, mask, aim) for set_id, mask in alike.items()]
+                    singly += [(set_id, mask, hops, aim) for set_id, mask in alike.items()]
                     continue
                 self._take(native, alike)
         for relays, masks in relayed.items():
@@ -143,7 +142,7 @@ class _Chooser:
         return self._chosen
 
     def all_hops_to(self, name: str) -> Paths:
-        route = self._facts.routes.by_name.get(name, NO_ROUTE)
+        route = self._facts.routes.to(self._domain, self._domain.routers[name])
         return sum(route.backups, route.paths)
 
     def _live(self, paths: Paths) -> Paths:
@@ -160,7 +159,7 @@ class _Chooser:
     def _choose_relays(self, aim: Aim, masks: Masks) -> None:
         if masks:
             self.relay_groups.add(tuple(relay.name for relay in aim.relays))
-        routes = [(relay, self._hops_to(relay)) for relay in aim.relays]
+        routes = [(relay, self._in_use(self._facts.routes.to(self._domain, relay))) for relay in aim.relays]
         # Each router picks a relay for itself. Two of them could hand a packet back and forth, unless a router in
         # between is nearer to all the relays.
         shared = set.intersection(*[set(hops) for _, hops in routes if hops] or [set()])
@@ -173,14 +172,13 @@ class _Chooser:
             # When none answers, it is likelier their agents or we that are in trouble, so they stay in use.
             self._take(tuple(sorted(answering or set().union(*found.values()), key=_order)), alike)
 
-    def _choose_singly(self, groups: list[tuple[SetId, int, Aim]]) -> None:
+    def _choose_singly(self, groups: list[tuple[SetId, int, Paths, Aim]]) -> None:
         """Each of these may need a tunnel of its own, so it is no use to look at many more than there is room for."""
         budget = 4 * MAX_NEIGHBORS
-        for (id_, si), mask, aim in sorted(groups, key=lambda group: group[:2]):
+        for (id_, si), mask, hops, aim in sorted(groups, key=lambda group: group[:2]):
             first = si * self._domain.sub_domains[id_].bsl + 1
             for position in islice(positions(mask), budget):
                 bfer = self._domain.bfers[id_][first + position]
-                hops = self._hops_to(bfer)
                 self._take(
                     self._towards(bfer, hops, (id_, si), () if aim.on_chain else hops), {(id_, si): 1 << position}
                 )
@@ -208,9 +206,6 @@ class _Chooser:
         if owner := self._owner(hop):
             return owner.has_label(sub_domain, si)
         return guess and self._domain.ospf is None
-
-    def _hops_to(self, router: Router) -> Paths:
-        return self._in_use(self._facts.routes.by_name.get(router.name, NO_ROUTE))
 
     def _in_use(self, route: Route) -> Paths:
         """The kernel goes on using a route that has lost its carrier. We take the best one that has not."""

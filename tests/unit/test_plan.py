@@ -203,7 +203,7 @@ def test_a_plan_looks_at_no_single_bfer_that_is_reached_natively():
     facts = world.facts("s")
     expected = plan(facts).forwarding.bifts
     world.domain.bfers[0].clear()
-    assert plan(facts._replace(routes=facts.routes._replace(by_name={}))).forwarding.bifts == expected
+    assert plan(facts).forwarding.bifts == expected
     assert (len(facts.routes.ways), sum(bift.routed.bit_count() for bift in expected.values())) == (1, 101)
 
 
