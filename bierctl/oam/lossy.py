@@ -135,7 +135,7 @@ class _Judge:
             name = hop.router or ""
             self._verdict.limited[name] = self._verdict.limited.get(name, 0) + ledger.limited
         # The refused may have been another sender's, so beside them the count of lost requests is only a floor.
-        if not ledger.limited or (not hop.children and ledger.lost_requests > ledger.limited):
+        if not ledger.limited or (not hop.children and (ledger.closed or ledger.lost_requests > ledger.limited)):
             samples[_Loss.REQUESTS] = Sample(ledger.lost_requests, ledger.judged)
             samples[_Loss.EITHER] = Sample(ledger.lost_requests + ledger.lost_replies, ledger.judged)
         return samples

@@ -40,6 +40,7 @@ class Ledger:
     reached_before: int = 0  # of counts that have ended
     refused_before: int = 0
     void: int = 0  # rounds that fell between two counts
+    closed: bool = False  # the latest count answers a query, so what it says was refused is up to date
     moved: bool = False  # the path to it has changed
     forwards: object = None  # what its first reply said of the packet
 
@@ -79,7 +80,7 @@ class Ledger:
         if count and (self.count is None or count.first != self.count.first):
             self.reached_before, self.refused_before = self.reached, self.limited
             self.void += max(0, min(count.first, request.round) - self.settled)
-        self.count, self.settled = count, request.round + (not request.query)
+        self.count, self.settled, self.closed = count, request.round + (not request.query), request.query
 
     def report(self, due: int) -> dict[str, Any]:
         """`due` are the rounds that it should have answered by now."""

@@ -175,6 +175,14 @@ def test_the_default_pace_keeps_to_the_rate_limit_of_the_domain():
     assert (sim.survey(rounds=60)["interval_ms"], sim.refused.total()) == (100, 0)
 
 
+def test_loss_just_before_a_rate_limit_is_still_found():
+    sim = chain()
+    sim.rate_limits, sim.loss = {"d": 30}, {("c", "d"): 0.1}
+    result = sim.survey(rounds=300)
+    assert faults(result) == [("lossy-link", "c", "d", [4])]
+    assert hops(result)["d"]["rate_limited"] > 100
+
+
 def test_loss_behind_a_rate_limit_is_placed_on_the_stretch():
     sim = chain()
     sim.rate_limits, sim.loss = {"c": 30}, {("c", "d"): 0.1}
