@@ -8,6 +8,7 @@
 #define GO_ON -1
 #define STOLEN 4
 #define ETH_HLEN 14
+#define UDP 17
 #define IPV4 __builtin_bswap16(0x0800)
 #define IPV6 __builtin_bswap16(0x86DD)
 #define MPLS __builtin_bswap16(0x8847)
@@ -15,55 +16,41 @@
 
 enum { PASSED, LOST };
 
-static inline bool has_at(struct __sk_buff *skb, u32 offset, const char *wanted, u32 size)
+/* In network order. Beyond the frame's end it is 0. */
+static inline u16 word_at(struct __sk_buff *skb, u32 offset)
 {
-	char found[32];
-	char differs = 0;
+	u16 word = 0;
 
-	if (bpf_skb_load_bytes(skb, offset, found, size))
-		return false;
-#pragma unroll
-	for (u32 i = 0; i < size; i++)
-		differs |= found[i] ^ wanted[i];
-	return !differs;
+	bpf_skb_load_bytes(skb, offset, &word, sizeof(word));
+	return __builtin_bswap16(word);
 }
 
-#define HAS_AT(skb, offset, text) has_at(skb, offset, text, sizeof(text) - 1)
-
-/* Of a LAN or a port that many tunnels share, only one way is faulty. */
+/* Of a LAN, or of a port that tunnels share, only one way is faulty. Its addresses tell it. */
 static inline bool is_on_the_way(struct __sk_buff *skb)
 {
-#ifdef SOURCE_MAC
-	if (!HAS_AT(skb, 6, SOURCE_MAC))
-		return false;
-#endif
-#ifdef TUNNEL_ENDS
-	bool ipv4 = sizeof(TUNNEL_ENDS) - 1 == 8;
-
-	if (skb->protocol != (ipv4 ? IPV4 : IPV6) || !HAS_AT(skb, ETH_HLEN + (ipv4 ? 12 : 8), TUNNEL_ENDS))
-		return false;
-#endif
-	return true;
+#define HAS(offset, word) && word_at(skb, offset) == word
+	return true FOR_EACH_WORD_OF_THE_WAY(HAS);
 }
 
 /* BIER with an IP payload, bare or in a tunnel. */
 static inline bool is_data(struct __sk_buff *skb)
 {
 	u32 header = ETH_HLEN;
-	u8 proto = 0;
 
 	if (skb->protocol == IPV4 || skb->protocol == IPV6) {
 		bool ipv4 = skb->protocol == IPV4;
 		u32 udp = ETH_HLEN + (ipv4 ? 20 : 40);
 
-		if (!HAS_AT(skb, ETH_HLEN + (ipv4 ? 9 : 6), "\x11") || !HAS_AT(skb, udp + 2, TUNNEL_PORT))
+		if ((u8)word_at(skb, ETH_HLEN + (ipv4 ? 8 : 5)) != UDP || word_at(skb, udp + 2) != TUNNEL_PORT)
 			return false;
 		header = udp + 8;
 	} else if (skb->protocol != MPLS && skb->protocol != BIER) {
 		return false;
 	}
-	bpf_skb_load_bytes(skb, header + 9, &proto, 1);
-	return (proto & 0x3F) == 4 || (proto & 0x3F) == 6;
+
+	u8 proto = word_at(skb, header + 8) & 0x3F;
+
+	return proto == 4 || proto == 6;
 }
 
 int lab_wire(struct __sk_buff *skb)

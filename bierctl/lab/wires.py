@@ -24,8 +24,10 @@ from bierctl.kernel.links import Link, Links, explained, parse_mac
 from bierctl.lab import namespaces
 from bierctl.lab.lab import Lab
 from bierctl.lab.topology import SWITCH, End
+from bierctl.wire.tlv import Address
 
 _FIRST_PRIORITY = 1000
+_SOURCE_MAC, _ETHERTYPE = 6, 12
 _ALL_PROTOCOLS = socket.htons(3)
 
 
@@ -64,15 +66,14 @@ def impair(lab: Lab, router_word: str, neighbor_word: str, flaw: Flaw) -> str:
         "LOSS_IN_2_TO_THE_32": f"{round(flaw.percent / 100 * 2**32)}ull",
         "DATA_ONLY": int(flaw.data_only),
         "REAL_MTU": f"{flaw.mtu or 2**32 - 1}u",
-        "TUNNEL_PORT": _literal(lab.domain.tunnels.port.to_bytes(2)),
+        "TUNNEL_PORT": lab.domain.tunnels.port,
     }
-    if is_tunnel:
-        constants["TUNNEL_ENDS"] = _literal(b"".join(lab.domain.routers[n].prefix.packed for n in (router, neighbor)))
+    ends = _between(*(lab.domain.routers[name].prefix for name in (router, neighbor))) if is_tunnel else {}
 
     with _recorded(lab) as filters:
         for near, far in ways:
             node, port, parent = _place(lab, near, far)
-            program = _compile(constants | ({"SOURCE_MAC": _literal(parse_mac(near.mac))} if node == SWITCH else {}))
+            program = _compile(constants, ends | ({_SOURCE_MAC: parse_mac(near.mac)} if node == SWITCH else {}))
             here = [each for each in filters if (each.node, each.port) == (node, port)]
             new = _Filter(flaw.kind, router, neighbor, node, port, parent)
             if old := next((each for each in here if each.way == new.way), None):
@@ -132,13 +133,17 @@ def _place(lab: Lab, near: End, far: End) -> tuple[str, str, int]:
     return near.node, near.port, hooks.EGRESS
 
 
-def _literal(octets: bytes) -> str:
-    return '"' + "".join(f"\\x{octet:02x}" for octet in octets) + '"'
+def _between(source: Address, destination: Address) -> dict[int, bytes]:
+    """What a frame from one address to the other holds, by offset."""
+    ethertype, offset = (0x0800, 26) if source.version == 4 else (0x86DD, 22)
+    return {_ETHERTYPE: ethertype.to_bytes(2), offset: source.packed + destination.packed}
 
 
-def _compile(constants: dict[str, object]) -> Program:
+def _compile(constants: dict[str, object], way: dict[int, bytes]) -> Program:
+    words = (f"X({at + i}, 0x{data[i : i + 2].hex()})" for at, data in way.items() for i in range(0, len(data), 2))
     fates = Map.create(MapType.ARRAY, "fates", 4, 8, 2)
-    header = "".join(f"#define {name} {value}\n" for name, value in (constants | {"MAP_FATES": fates.fd}).items())
+    constants = constants | {"MAP_FATES": f"{fates.fd}u", "FOR_EACH_WORD_OF_THE_WAY(X)": " ".join(words)}
+    header = "".join(f"#define {name} {value}\n" for name, value in constants.items())
     source = (BPF_SOURCES / "lab_wire.c").read_text()
     return compile_programs(source, {"lab_wire": ProgramKind.TC}, header, [fates.fd])["lab_wire"]
 
