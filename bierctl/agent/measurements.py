@@ -108,8 +108,8 @@ class _Ingress:
             if source and self._channel.source is None and alike and receivers:
                 raise BierctlError(
                     f"flow {self._name!r} takes any source of {group}, and has the same entropy as the flow from "
-                    f"{source}, so no router could tell their packets apart; measure that one, or give them "
-                    "different entropies"
+                    f"{source}, so no router could tell their packets apart; measure that one, or in the "
+                    "domain file give each flow an entropy of its own"
                 )
         bitstrings = sub_domain.split(bfr_ids)
         if len(bitstrings) > MOST_LEASES:

@@ -5,10 +5,12 @@ import re
 import signal
 import socket
 import time
+import tomllib
 from contextlib import ExitStack, contextmanager
 from subprocess import PIPE, Popen
 
 import pytest
+import tomli_w
 
 from bierctl import runtime
 from bierctl.lab.lab import Lab
@@ -40,6 +42,10 @@ one = { group = "232.1.1.3", source = "192.0.2.1", from = "a", to = ["e", "f"], 
 back = { group = "232.1.1.4", from = "f", to = ["c"], measure = true }
 p1 = { group = "232.1.2.1", from = "a", to = ["c"] }
 p2 = { group = "232.1.2.2", from = "a", to = ["c"] }
+
+[joins]
+groups = ["239.0.0.0/8"]
+from = ["a"]
 
 [lab]
 links = [["a", "b", "c"], ["b", "d"], ["c", "d"], ["d", "e", "f"]]
@@ -75,7 +81,7 @@ def stream(net, group="232.1.1.1"):
 
 @contextmanager
 def dropping(net, *routers, oam=0):
-    """The switch drops 5% of the data for these routers, and `oam` percent of all OAM. Yields a reader of its counts."""
+    """The switch drops 5% of the data for these routers, and `oam` percent of all OAM. Yields its counts."""
     switch, chance = Node(Lab(net.name).topology.namespaces[SWITCH]), "numgen random mod 100 <"
     rules = [f"ether type 0x8847 @nh,74,6 5 {chance} {oam} counter drop", f"udp dport 8011 {chance} {oam} counter drop"]
     for name in routers:
@@ -122,8 +128,22 @@ def missed(report):
     return {bfer["name"]: bfer["lost"] for bfer in report["bfers"]}
 
 
-@pytest.mark.parametrize(("flow", "group"), [("tv", "232.1.1.1"), ("six", "ff3e::8000:1")])
-def test_loss_is_exact_with_two_sets_on_lans_while_oam_is_lost(net, flow, group):
+@pytest.fixture
+def path(net, request):
+    def attach(mode):
+        for name in "ad":
+            net[name].ask("attach", ports=net.core_ports[name], mode=mode)
+
+    attach("tc" if request.param == "tc" else "auto")
+    yield request.param
+    attach("auto")
+
+
+@pytest.mark.parametrize(
+    ("flow", "group", "path"), [("tv", "232.1.1.1", "xdp"), ("six", "ff3e::8000:1", "tc")], indirect=["path"]
+)
+def test_loss_is_exact_with_two_sets_on_lans_while_oam_is_lost(net, flow, group, path):
+    before = {name: net[name].counters()["forwarded_by"][path] for name in "ad"}
     with (
         dropping(net, "b", "e", oam=10) as counts,
         Measuring(net["a"], flow) as measuring,
@@ -143,7 +163,7 @@ def test_loss_is_exact_with_two_sets_on_lans_while_oam_is_lost(net, flow, group)
     assert {link["to"]: link["sent"] for link in report["links"]}["b"] == 2 * packets.sent
     assert (missed(report)["e"], missed(report)["f"]) == (outcome["e/edge0"][0], outcome["f/edge0"][0])
     assert sorted(fault["router"] + fault["next_hop"] for fault in report["faults"]) == ["ab", "de"]
-    assert {port["copies"] for name in "abd" for port in net[name].ports().values()} == {"xdp"}
+    assert all(net[name].counters()["forwarded_by"][path] > count + 1000 for name, count in before.items())
 
 
 def test_flows_that_share_all_but_their_group_stay_apart(net):
@@ -157,6 +177,22 @@ def test_flows_that_share_all_but_their_group_stay_apart(net):
         assert tv.until(lambda report: report["packets"])["ok"] and tv.until(bool)["packets"] == 50
 
 
+def test_a_learned_flow_stays_exact_while_another_receiver_comes_and_goes(net):
+    def receivers(report):
+        return [bfer["name"] for bfer in report["bfers"] if bfer["state"] == "counted"]
+
+    group = "239.1.1.1"
+    with dropping(net, "e") as counts, Stream(group, net["a"], {"e/edge0": net["e/edge0"]}) as packets:
+        eventually(lambda: group in [flow["name"] for flow in net["a"].ask("show", what="flows")["flows"]])
+        with Measuring(net["a"], group) as measuring:
+            with Stream(group, net["a"], {"f/edge0": net["f/edge0"]}):
+                measuring.until(lambda report: packets.send_through_loss(100) or receivers(report) == ["f", "e"])
+            measuring.until(lambda report: packets.send_through_loss(100) or receivers(report) == ["e"])
+            report = measuring.until(lambda report: report["packets"] >= packets.sent)
+        assert lost_on(report) == {"de": counts()["e"]} and missed(report).get("f", 0) == 0
+    assert (report["packets"], report["void_seconds"], len(report["faults"])) == (packets.sent, 0, 1)
+
+
 def test_what_cannot_be_measured_is_refused(net):
     for flow, words in [("any", "same entropy as the flow from 192.0.2.1"), ("back", "at 'f'"), ("tw1n", "'twin'")]:
         assert words in net["a"].bierctl("loss", flow, status=2).stderr
@@ -166,7 +202,9 @@ def test_a_reload_a_restart_and_a_change_of_path_are_no_loss(net):
     original = net.config.read_text()
     with Measuring(net["a"], "tv") as measuring, stream(net) as packets, packets.running():
         try:
-            net.config.write_text(original + "\n[[sub-domains]]\nid = 1\nlabel-base = 30000\n")
+            tables = tomllib.loads(original)
+            tables["sub-domains"].append({"id": 1, "label-base": 30000})
+            net.config.write_text(tomli_w.dumps(tables))
             assert all(net[name].ask("reload")["recompiled"] for name in "ad")
         finally:
             net.config.write_text(original)

@@ -3,11 +3,16 @@
 import json
 import re
 import signal
+import tomllib
 from concurrent.futures import ThreadPoolExecutor
 from subprocess import DEVNULL, PIPE
 from urllib.parse import urlencode
 
+import pytest
+import tomli_w
+
 from tests.support.net import BIERCTL, ROOT, eventually, run
+from tests.support.streams import Stream
 
 
 def bfers(lab):
@@ -84,7 +89,7 @@ def test_probe_takes_only_what_the_domain_file_has(builtin):
     run("promtool", "check", "metrics", input=body)
     for query in ("target=198.51.100.1", "target=nobody", "flow=nothing", "", "module=x"):
         assert builtin["ams"].http(f"/probe?{query}")[0] == 400
-    assert builtin["ams"].http("/")[0] == 404
+    assert builtin["ams"].http("/nothing")[0] == 404
 
 
 def test_probe_bounds_its_concurrency(builtin):
@@ -111,7 +116,23 @@ def test_metrics_pass_promtool_and_have_the_promised_names(builtin):
     assert [name for name in re.findall(r"# TYPE (bier_\w+)", body) if f"`{name}" not in documented] == []
 
 
-def test_every_dashboard_query_returns_data_from_a_real_prometheus(builtin, tmp_path):
+@pytest.fixture
+def measured(builtin):
+    """ams measures tv1, which runs, and follows joins."""
+    original = builtin.config.read_text()
+    tables = tomllib.loads(original) | {"joins": {"groups": ["239.0.0.0/8"]}}
+    tables["flows"]["tv1"]["measure"] = True
+    try:
+        builtin.config.write_text(tomli_w.dumps(tables))
+        builtin["ams"].ask("reload")
+        with Stream("232.1.1.1", builtin["ams"], {"vie/edge0": builtin["vie/edge0"]}) as stream:
+            yield stream
+    finally:
+        builtin.config.write_text(original)
+        builtin["ams"].ask("reload")
+
+
+def test_every_dashboard_query_returns_data_from_a_real_prometheus(builtin, measured, tmp_path):
     becomes(builtin)
     shipped = (ROOT / "deploy/prometheus.yml").read_text()
     (tmp_path / "prometheus.yml").write_text(
@@ -123,6 +144,7 @@ def test_every_dashboard_query_returns_data_from_a_real_prometheus(builtin, tmp_
     ]
 
     def values(query):
+        measured.send(1)
         try:
             status, body = builtin["ams"].http("/api/v1/query?" + urlencode({"query": query}), 9090)
         except ConnectionRefusedError:
@@ -138,4 +160,4 @@ def test_every_dashboard_query_returns_data_from_a_real_prometheus(builtin, tmp_
         eventually(lambda: values("sum(up)") == ["5"], 60)
         for query in queries:
             eventually(lambda: set(values(query)) - {"NaN"})  # noqa: B023
-        assert (len(queries), values("sum(bier_sbfd_up)"), values("probe_success")) == (20, ["3"], ["1"])
+        assert (len(queries), values("sum(bier_sbfd_up)"), values("probe_success")) == (27, ["3"], ["1"])
