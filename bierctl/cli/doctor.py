@@ -37,6 +37,7 @@ def doctor() -> int:
         "program": _program,
         "iproute2": _iproute2,
         "domain file": _domain_file,
+        **_ospf_checks(),
         **_port_checks(),
     }
     results: list[dict[str, Any]] = []
@@ -88,14 +89,28 @@ def _iproute2() -> str:
     raise BierctlError("the lab needs the `ip` command; run: apt install iproute2")
 
 
+def _domain_path() -> Path:
+    return Path(options.config_path() or runtime.DEFAULT_CONFIG)
+
+
 def _domain_file() -> str:
     from bierctl.domain.load import load_domain
 
-    path = Path(options.config_path() or runtime.DEFAULT_CONFIG)
+    path = _domain_path()
     if not options.config_path() and not path.exists():
         return f"none at {path} yet; attach needs one, the lab does not"
     load_domain(path)
     return f"{path} is valid"
+
+
+def _ospf_checks() -> dict[str, Callable[[], str]]:
+    from bierctl.agent.ospfd import doctor_checks
+    from bierctl.domain.load import load_domain
+
+    try:
+        return doctor_checks(load_domain(_domain_path()))
+    except BierctlError:  # the check of the domain file says why
+        return {}
 
 
 def _port_checks() -> dict[str, Callable[[], str]]:

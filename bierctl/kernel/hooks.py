@@ -8,7 +8,7 @@ from pyroute2.netlink.exceptions import NetlinkError
 
 from bierctl.errors import BierctlError
 from bierctl.kernel import filters
-from bierctl.kernel.bpf import Program
+from bierctl.kernel.bpf import Program, tcx_ingress
 from bierctl.kernel.links import Link, Links, cause_of, explained
 
 INGRESS, EGRESS = 0xFFFFFFF2, 0xFFFFFFF3
@@ -132,7 +132,7 @@ def ahead_of_ours(link: Link) -> list[str]:
     """Others' programs and filters that see a frame of ours before our tc filter does. Any thread may ask."""
     found = [each for each in filters.on(link.ifindex, INGRESS) if not each.chain]
     earlier = takewhile(lambda each: not each.name.startswith(_OURS), found)
-    return [
+    return [f"the tcx program with id {id_}" for id_ in tcx_ingress(link.ifindex)] + [
         " ".join(filter(None, ["the tc filter", each.kind, each.name, f"at priority {each.priority}"]))
         for each in earlier
         if each.protocol in _OUR_PROTOCOLS

@@ -56,13 +56,11 @@ class Port(NamedTuple):
     member_of: str = ""  # a bond or a bridge
 
     def slow_reason(self, neighbors: int = 1) -> str:
-        """Why copies to this port take the tc path. Empty if native XDP makes them."""
+        """Why copies to this port take the tc path. Empty if native XDP makes them, for however many neighbours."""
         if self.role != Role.HOST and self.link.mtu > NATIVE_MTU:
             return f"jumbo MTU {self.link.mtu}: XDP cannot clone a frame beyond one page"
         if self.role != Role.HOST and self.mode != "native":
             return "the port has no XDP program" if self.mode == "tc" else f"XDP mode is {self.mode}"
-        if neighbors > 1:
-            return f"{neighbors} neighbours share this LAN port"
         if not self.transmits:
             hint = ": its veth peer has neither native XDP nor GRO" if self.link.kind == "veth" else ""
             return f"the port cannot transmit XDP frames{hint}"

@@ -9,7 +9,11 @@ import pytest
 from tests.hardware.site import Site
 from tests.support.net import Network, run
 
-if not os.path.exists("/guest/boot"):
+if os.path.exists("/guest/boot"):
+    os.environ["PYTHONPATH"] = (
+        "/opt/bierctl/source:/opt/bierctl/packages"  # the unit's, so that one compilation serves all
+    )
+else:
     collect_ignore_glob = ["test_*.py"]
 
 

@@ -1,6 +1,5 @@
 """The shipped unit, which systemd started at boot, when neither its ports nor its prefix were there."""
 
-import json
 import shutil
 from pathlib import Path
 
@@ -9,11 +8,6 @@ from tests.support.net import Node, eventually, run
 
 def systemctl(*words):
     return run("systemctl", *words, "bierctl").stdout.strip()
-
-
-def status():
-    done = run("/usr/local/bin/bierctl", "status", "--json", status=None)
-    return done.returncode == 0 and json.loads(done.stdout)
 
 
 def test_the_unit_waits_for_what_comes_late_and_its_settings_rule(site):
@@ -26,9 +20,10 @@ def test_the_unit_waits_for_what_comes_late_and_its_settings_rule(site):
     site.callback(run, "ip", "netns", "delete", "guest")
     site.near = near = Node("guest")
     near.ip("address add 192.0.2.1/32 dev lo")
-    assert {port["name"]: port["state"] for port in eventually(status, 30)["ports"]} == dict.fromkeys(
-        ["core", "spare", "edge"], "missing"
-    )
+    eventually(lambda: "agent.sock" in near.run("ss", "-Hlx").stdout, 60)
+    assert [(name, port["state"]) for name, port in near.ports().items()] == [
+        (name, "missing") for name in ("core", "spare", "edge")
+    ]
     site.wire("virtio_net", "core", site.far)
     site.wire("virtio_net", "edge", site.host)
     site.address_core()
