@@ -8,6 +8,8 @@ from bierctl.wire.errors import Malformed
 from bierctl.wire.tlv import Address
 
 _MOST_REMEMBERED = 4096
+_MOST_REPLIES_KEPT = 1024  # fewer, so that an initiator that goes on asking is remembered anew in time
+_LARGEST_KEPT = 64
 
 
 class Reflector:
@@ -15,8 +17,25 @@ class Reflector:
         self.forwarding = forwarding
         self.in_service = True
         self._initiators: dict[tuple[str, int], tuple[Address, BfdPacket]] = {}  # only to say goodbye to
+        self._replies: dict[Punted, Datagram] = {}
+        self._replies_hold_for = (forwarding, self.in_service)
 
     def reflect(self, punted: Punted) -> Datagram | Refusal:
+        """An initiator sends the same probe again and again, so the reply is kept."""
+        forwarding, in_service = self._replies_hold_for
+        if forwarding is not self.forwarding or in_service != self.in_service:
+            self._replies, self._replies_hold_for = {}, (self.forwarding, self.in_service)
+        if kept := self._replies.get(punted):
+            return kept
+        reply = self._answer(punted)
+        if isinstance(reply, Datagram):
+            if len(self._replies) >= _MOST_REPLIES_KEPT:
+                self._replies.clear()
+            if len(punted.message) <= _LARGEST_KEPT:
+                self._replies[punted] = reply
+        return reply
+
+    def _answer(self, punted: Punted) -> Datagram | Refusal:
         header, domain = punted.header, self.forwarding.domain
         ours = self.forwarding.labels.get((punted.mpls, header.bift_id))
         if ours is not None and (prefix := bfd.initiator_of(punted.message)):
