@@ -24,6 +24,7 @@ PARTS = (
     "scale",
     "repair",
     "relays",
+    "joins",
 )  # modules, whose measure() yields tables
 PAGE = ROOT / "docs/performance.md"
 FIGURES = re.compile(r"(?<=<!-- figures -->\n).*(?=<!-- end of figures -->)", re.DOTALL)

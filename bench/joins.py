@@ -2,8 +2,10 @@
 
 import select
 import socket
+import threading
 import time
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from ipaddress import ip_address
 
@@ -11,13 +13,13 @@ from bench import tools
 from bench.tools import AGENT_CPU, Spread, bfers, prefix_of, table
 from tests.support.frames import bier, udp_packet
 from tests.support.igmp import TO_EX, TO_IN, inside, on_ethernet, record, report
-from tests.support.listeners import await_traffic, forced, learned, listener, sender
+from tests.support.listeners import await_traffic, forced, learned, listener, port_of, sender
 from tests.support.net import Lab, drain, eventually, lab
 from tests.support.rig import Rig
 
 GROUPS, CROWD, BATCH, ROUNDS = 10_000, 1000, 200, 9
 US = 1280
-JOINS = '[joins]\ngroups = ["239.0.0.0/8", "ff3e::/32"]\nmax-groups = 20000\n'
+JOINS = '[joins]\ngroups = ["239.0.0.0/8", "ff3e::/32"]\nmax-groups = 12000\nmax-sources = 2000\n'
 BFIR = f"""
 oam.rate-limit = 0
 [routers.us]
@@ -28,6 +30,7 @@ edge = ["edge"]
 """
 LINE = f"""
 lab = {{ links = [["in", "via"], ["via", "out"]] }}
+monitors.m = {{ from = "in", to = ["out"], interval-ms = 50 }}
 [routers]
 in = {{ prefix = "192.0.2.1", bfr-id = 1, edge = ["e0"] }}
 via = {{ prefix = "192.0.2.2" }}
@@ -40,7 +43,7 @@ VERSIONS = {"IGMPv3": "239.3.0.", "IGMPv2": "239.2.0.", "MLDv2": "ff3e::2:", "ML
 def measure() -> Iterator[str]:
     yield _costs()
     with lab(LINE) as routers:
-        yield _waits(routers)
+        yield from _waits(routers)
 
 
 def _group(number: int) -> str:
@@ -56,6 +59,8 @@ class _Bfir:
     """A real router, to which we play the BFERs."""
 
     def __init__(self, rig: Rig) -> None:
+        rig.route(**{"in": "10.200.0.0/16"})
+        rig.attach()
         self._rig, self._pid, self._marks = rig, rig.router.agent_pid(), 0
         tools.pin(self._pid, AGENT_CPU)
 
@@ -78,39 +83,39 @@ class _Bfir:
             select.select([rig.taps["in"]], [], [], 0.0005)
         return tools.scheduled(self._pid)[0] - before, time.monotonic() - began
 
-    def join_and_leave(self, groups: Sequence[str]) -> list[tuple[float, float]]:
-        """Each newcomer sends one report. For each round: the CPU microseconds of a join, and joins a second."""
-        rounds = []
-        for _ in range(ROUNDS):
-            spent, took = self.tell([(n, [record(TO_EX, group)]) for n, group in zip(NEWCOMERS, groups, strict=True)])
-            rounds.append((spent / BATCH * 1e6, BATCH / took))
-            self.tell([(n, [record(TO_IN, group)]) for n, group in zip(NEWCOMERS, groups, strict=True)])
-        return rounds
+    def join_and_leave(self, groups: Sequence[str]) -> tuple[float, float]:
+        """Each newcomer sends one report. Returns the CPU microseconds of a join, and the joins a second."""
+        spent, took = self.tell([(n, [record(TO_EX, group)]) for n, group in zip(NEWCOMERS, groups, strict=True)])
+        self.tell([(n, [record(TO_IN, group)]) for n, group in zip(NEWCOMERS, groups, strict=True)])
+        return spent / BATCH * 1e6, BATCH / took
 
 
 def _costs() -> str:
-    new, one = [_group(n) for n in range(BATCH)], ["239.1.1.1"] * BATCH
-    with Rig(BFIR, ["in"], ["edge"]) as rig:
-        rig.route(**{"in": "10.200.0.0/16"})
-        bfir = _Bfir(rig.attach())
-        bfir.join_and_leave(new)  # to warm up
-        results = {"a new group, beside none": bfir.join_and_leave(new)}
-        results["one group of up to 200 BFERs"] = bfir.join_and_leave(one)
-        bfir.tell([(n, [record(TO_EX, one[0])]) for n in range(1, CROWD + 1)])
-        results[f"one group of {CROWD:,} BFERs and more"] = bfir.join_and_leave(one)
-        spent, took = bfir.tell([(1 + n, records) for n, records in enumerate(_many(BATCH))])
-        results[f"a new group, beside {GROUPS:,}"] = bfir.join_and_leave(new)
-        flows = learned(rig.router)
-        assert len(flows) > GROUPS and len(flows[one[0]]) == CROWD
+    """An empty BFIR and a full one take turns."""
+    new, crowded = [_group(n) for n in range(BATCH)], "239.1.1.1"
+    with Rig(BFIR, ["in"], ["edge"]) as first, Rig(BFIR, ["in"], ["edge"]) as second:
+        empty, full = _Bfir(first), _Bfir(second)
+        empty.tell([(1, [record(TO_EX, crowded)])])
+        full.tell([(n, [record(TO_EX, crowded)]) for n in range(1, CROWD + 1)])
+        spent, took = full.tell([(1 + n, records) for n, records in enumerate(_many(BATCH))])
+        flows = learned(second.router)
+        assert len(flows) > GROUPS and len(flows[crowded]) == CROWD
+        cases = {
+            ("a new group", "beside one group"): (empty, new),
+            ("a new group", f"beside {GROUPS:,} groups"): (full, new),
+            ("a known group", "of one BFER"): (empty, [crowded] * BATCH),
+            ("a known group", f"of {CROWD:,} BFERs"): (full, [crowded] * BATCH),
+        }
+        rounds = [[bfir.join_and_leave(groups) for bfir, groups in cases.values()] for _ in range(1 + ROUNDS)][1:]
     rows = [
-        [name, f"{Spread.of(cpu for cpu, _ in rounds):.0f}", f"{Spread.of(rate for _, rate in rounds):,.0f}"]
-        for name, rounds in results.items()
+        [" ".join(name), f"{Spread.of(cpu for cpu, _ in each):.0f}", f"{Spread.of(rate for _, rate in each):,.0f}"]
+        for name, each in zip(cases, zip(*rounds, strict=True), strict=True)
     ]
     rows.append([f"{GROUPS:,} new groups, 100 to a report", f"{spent / GROUPS * 1e6:.0f}", f"{GROUPS / took:,.0f}"])
     return table("A join at the BFIR", ["a BFER joins", "CPU, µs", "joins a second"], rows)
 
 
-def _waits(routers: Lab) -> str:
+def _waits(routers: Lab) -> Iterator[str]:
     host = routers["out/e0"]
     rows = [[version, f"{_first_packets(routers, version, 1):.1f}"] for version in VERSIONS]
     with routers["out/e1"].tap("eth0") as tap:
@@ -125,7 +130,47 @@ def _waits(routers: Lab) -> str:
                 await_traffic(sending, sock)
             row.append(f"{_last_packet(sending, tap):.2f}")
     headings = ["host", "first packet, ms", f"beside {GROUPS:,} groups, ms", "last packet after a leave, s"]
-    return table("From a socket's join to its traffic, across three routers", headings, rows)
+    yield table("From a socket's join to its traffic, across three routers", headings, rows)
+    yield _flood(routers)
+
+
+def _flood(routers: Lab) -> str:
+    """Each report changes a source of a hundred groups, so that every record reaches the BFIR's kernel."""
+    frames = [
+        on_ethernet(report("0.0.0.0", *(record(TO_EX, _group(GROUPS + n + i), source) for i in range(100))))
+        for source in ("10.0.0.1", "10.0.0.2")
+        for n in range(0, 1000, 100)
+    ]
+    out, stop = routers["out"], threading.Event()
+
+    def flood() -> int:
+        with routers["out/e1"].tap("eth0") as tap:
+            return sum(len([tap.send(frame) for frame in frames]) for _ in iter(lambda: stop.wait(0.002), True))
+
+    def transitions() -> int:
+        return int(routers["in"].ask("monitor")["monitors"][0]["bfers"][0]["transitions"])
+
+    pid, flaps, began = out.agent_pid(), transitions(), time.monotonic()
+    with ThreadPoolExecutor(1) as pool:
+        sent = pool.submit(flood)
+        try:
+            at_first = _first_packets(routers, "IGMPv3", 41)
+            time.sleep(3)
+            start, (before, _) = time.monotonic(), tools.scheduled(pid)
+            later = _first_packets(routers, "IGMPv3", 61)
+            time.sleep(1)
+            share = (tools.scheduled(pid)[0] - before) / (time.monotonic() - start)
+        finally:
+            stop.set()
+    rows = [
+        ["reports a second, of 100 records each", f"{sent.result() / (time.monotonic() - began):,.0f}"],
+        ["refused in the kernel", f"{port_of(out, 'e1')['refused']['rate_limit'] / sent.result():.1%}"],
+        ["first packet on another port while the burst is let in, ms", f"{at_first:.1f}"],
+        ["the same after the burst, ms", f"{later:.1f}"],
+        ["the agent's share of a CPU after the burst", f"{share:.0%}"],
+        ["changes of state of a 50 ms monitor", transitions() - flaps],
+    ]
+    return table("A flood of reports on one edge port", ["", ""], rows)
 
 
 def _first_packets(routers: Lab, version: str, first: int) -> Spread:

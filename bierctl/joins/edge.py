@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Collection
+from itertools import islice
 from random import Random
 from typing import NamedTuple
 
@@ -16,6 +17,8 @@ from bierctl.wire.igmp_packet import Hello, Packet, Probe, on_link
 _ADVERTISEMENT_INTERVAL = 20  # these three are RFC 4286's
 _FIRST_ADVERTISEMENTS = 3
 _ADVERTISEMENT_DELAY = 2.0
+_LEAST_CHANGES_PER_SECOND = 2000
+_CHANGES_AT_ONCE, _CHANGES_PER_TURN = 128, 16
 
 
 class Link(NamedTuple):
@@ -50,6 +53,8 @@ class Edge:
         self._advertise_at = NEVER
         self._advertisements = 0
         self._started = False
+        self._per_change = 1 / max(_LEAST_CHANGES_PER_SECOND, settings.report_rate)
+        self._drained_at = -NEVER  # a leaky bucket for the changes
 
     @property
     def forwards(self) -> bool:
@@ -58,7 +63,8 @@ class Edge:
     @property
     def deadline(self) -> float:
         routers = min(self._advertise_at, self.election.deadline) if self.election and self.link.up else NEVER
-        return min(routers, *(querier.deadline for querier in self.queriers.values()))
+        changes = self._drained_at - _CHANGES_AT_ONCE * self._per_change if self.changed else NEVER
+        return min(routers, changes, *(querier.deadline for querier in self.queriers.values()))
 
     def groups(self) -> list[bytes]:
         return [group for querier in self.queriers.values() for group in querier.groups]
@@ -66,6 +72,16 @@ class Edge:
     def filter_of(self, group: bytes) -> Filter:
         state = self.queriers[len(group)].groups.get(group)
         return state.filter if state else NOTHING
+
+    def take_changed(self, now: float) -> list[bytes]:
+        """At a pace that a BFIR keeps up with, so that another port's join never waits behind a burst from this."""
+        if not self.changed or self._drained_at - _CHANGES_AT_ONCE * self._per_change > now:
+            return []
+        groups = list(islice(self.changed, _CHANGES_PER_TURN))
+        for group in groups:
+            del self.changed[group]
+        self._drained_at = max(self._drained_at, now) + len(groups) * self._per_change
+        return groups
 
     def follow(self, link: Link, now: float) -> None:
         came_back = link.up and not self.link.up

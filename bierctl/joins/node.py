@@ -9,7 +9,6 @@ reports on a port -> its querier -> the ports of each channel -> the kernel's li
 from collections import Counter, defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from itertools import islice
 from random import Random
 
 from bierctl.domain.bift import Forwarding
@@ -19,7 +18,7 @@ from bierctl.joins.election import Election, PeerId
 from bierctl.joins.filters import ANY_SOURCE, NOTHING, Audience, Key
 from bierctl.joins.overlay import Overlay
 from bierctl.joins.scope import Groups, Scope
-from bierctl.joins.timers import NEVER, SLICE, Timing
+from bierctl.joins.timers import Timing
 from bierctl.wire.bitstring import positions
 from bierctl.wire.igmp import Report
 from bierctl.wire.igmp_packet import Hello, Packet, Probe, on_link
@@ -68,8 +67,6 @@ class Node:
 
     @property
     def deadline(self) -> float:
-        if any(edge.changed for edge in self.edges.values()):
-            return -NEVER
         return min(self.overlay.deadline, *(edge.deadline for edge in self.edges.values()))
 
     def follow(self, forwarding: Forwarding, links: Mapping[str, Link], now: float) -> None:
@@ -103,7 +100,9 @@ class Node:
                 self._actions.on_links += [(name, packet) for packet in packets]
                 for probe in probes:
                     self.overlay.probe(probe)
-        self._merge(now, SLICE)
+        self._follow_roles()
+        for name, edge in self.edges.items():
+            self._merge(name, edge.take_changed(now), now)
         if self.overlay.deadline <= now:
             self.overlay.advance(now)
         return self.take()
@@ -132,21 +131,22 @@ class Node:
         for (sub_domain, bfr_id, group), wanted in known.bfers.items():
             if self.scope.is_bfir and sub_domain == self.scope.me.sub_domain and group in self._groups:
                 self.overlay.tracker.set(bfr_id, group, wanted, now)
-        self._merge(now, None)
+        self._follow_roles()
+        for name, edge in self.edges.items():
+            self._merge(name, list(edge.changed), now)
+            edge.changed.clear()
         for name, group in known.ports:
             if name not in self.edges and group in self._groups:
                 self.overlay.want(group, self._audience.merged(group), now, always=True)
 
-    def _merge(self, now: float, most: int | None) -> None:
+    def _merge(self, name: str, groups: list[bytes], now: float) -> None:
         """Only the ports on which this router forwards count."""
-        self._follow_roles()
-        for number, (name, edge) in enumerate(self.edges.items()):
-            for group in list(islice(edge.changed, most)):
-                del edge.changed[group]
-                wanted = edge.filter_of(group)
-                self._actions.saved.update([saved.port_line(name, group, wanted)])
-                if self._audience.set(number, group, wanted if edge.forwards else NOTHING):
-                    self.overlay.want(group, self._audience.merged(group), now)
+        edge = self.edges[name]
+        for group in groups:
+            wanted = edge.filter_of(group)
+            self._actions.saved.update([saved.port_line(name, group, wanted)])
+            if self._audience.set(self._names.index(name), group, wanted if edge.forwards else NOTHING):
+                self.overlay.want(group, self._audience.merged(group), now)
 
     def _follow_roles(self) -> None:
         before = self._roles

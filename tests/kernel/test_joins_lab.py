@@ -186,7 +186,11 @@ def test_a_learned_flow_is_shown_pinged_traced_and_measured(net):
         assert [each["name"] for each in router.json("ping", "-c1", "--flow", group)["targets"]] == ["out", "far"]
         assert router.ask("trace", flow=group)["reached"] == [3, 70]
         assert "probe_success 1" in router.http(f"/probe?flow={group}")[1]
-        print(router.bierctl("loss", "--help").stdout, router.bierctl("loss", group, "-c", "1", "--json", status=None))
+        measured = router.ask("loss", flow=group, seconds=0.5)
+        assert measured["packets"] > 0 and {each["to"]: each["lost"] for each in measured["links"]} == {
+            "out": 0,
+            "far": 0,
+        }
         (row,) = [each for each in router.ask("show", what="flows")["flows"] if each["name"] == group]
         assert row["learned"] and row["bfr_ids"] == [3, 70] and row["packets_imposed"] > 0
         assert re.search(rf"{group} +3,70 +out, far", router.bierctl("show", "joins").stdout)

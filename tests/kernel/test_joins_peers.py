@@ -135,8 +135,8 @@ def test_a_bfir_behind_a_snooping_switch_gets_all_its_flows(igmp, mld):
         router.bierctl("attach", "core")
         switch.ip("link set lan type bridge mcast_querier 1 mcast_membership_interval 20000")
         # Joined at first for the default 260 s; only an answer to a query makes that 200 s.
-        eventually(lambda: all(0 < members().get(group, 0) <= 200 for group in [*groups[:-1:20], "ff3e::1"]))
-        assert members().keys() >= set(groups)
+        eventually(lambda: {group for group, timer in members().items() if timer <= 200} >= set(groups[:-1]))
+        assert groups[-1] in members()
         for group in groups[-3:]:
             with listener(router, group) as sock, sender(host, group) as sending:
                 await_traffic(sending, sock)
