@@ -53,8 +53,8 @@ def wire(topology: Topology, domain: Domain, mtu: int, edge_mtu: int | None = No
         with netlink_in(topology, SWITCH) as netlink:
             netlink.link("add", ifname=f"lan{number}", index=(bridge := next(ifindexes)), kind="bridge")
             for leg in legs:
-                _accept_xdp_frames(leg.port)
                 netlink.link("set", index=if_nametoindex(leg.port), master=bridge, state="up")
+                _accept_xdp_frames(leg.port)
             netlink.link("set", index=bridge, state="up")
 
     for node in topology.namespaces:
@@ -67,9 +67,9 @@ def wire(topology: Topology, domain: Domain, mtu: int, edge_mtu: int | None = No
                         address=str(address.ip),
                         prefixlen=address.network.prefixlen,
                     )
+                netlink.link("set", index=if_nametoindex(end.port), state="up")
                 if node in domain.lab_ip_routers:
                     _accept_xdp_frames(end.port)
-                netlink.link("set", index=if_nametoindex(end.port), state="up")
             if node in domain.lab_ip_routers:
                 _refuse_unknown_sources(netlink, topology, domain, node)
     _connect_hosts(topology, domain)
@@ -104,7 +104,7 @@ def add_route(netlink: Any, prefix: Address, ways: list[tuple[End, End]], **more
 
 
 def _accept_xdp_frames(port: str) -> None:
-    """A veth takes them only with GRO or an XDP program. Without, the router at its far end would send by tc."""
+    """A veth takes them only with GRO or an XDP program. The port must be up, or its peer is not told."""
     ethtool.set_gro(port, True)
 
 

@@ -102,7 +102,7 @@ def test_reports_as_text_and_as_json(builtin, command):
 @pytest.mark.parametrize("sub_domain", [0, 5])
 def test_a_lan_and_two_sub_domains(lan, sub_domain):
     bfr_ids = [2, 3, 4, 5] if sub_domain == 0 else [5, 41, 100]
-    assert lan["a"].ports()["lan"]["copies_reason"] == "2 neighbours share this LAN port"
+    assert lan["a"].ports()["lan"]["copies"] == "xdp"
     for mode in ("udp", "bier"):
         result = lan["a"].json("ping", "-c1", "--sub-domain", sub_domain, "--reply-mode", mode)
         assert [(each["bfr_id"], each["received"], each["duplicates"]) for each in result["targets"]] == [
