@@ -18,12 +18,11 @@ int bierctl_core(struct xdp_md *xdp)
 	struct context c;
 	void *devmap;
 	enum drop reason;
-	bool tunnel = is_tunnel(&frame);
 
-	if (!(tunnel || is_bier(&frame, 0)) || !enter(&c, xdp->ingress_ifindex) || !is_addressed_to(&frame, c.port))
-		return XDP_PASS;
-	if (tunnel) {
-		if (c.port->role != ROLE_CORE || !c.port->native || !ends_here(&c, &frame) || may_be_unfinished(&frame))
+	if (is_tunnel(&frame)) {
+		if (!enter(&c, xdp->ingress_ifindex) || !is_addressed_to(&frame, c.port) || c.port->role != ROLE_CORE)
+			return XDP_PASS;
+		if (!c.port->native || !ends_here(&c, &frame) || may_be_unfinished(&frame))
 			return XDP_PASS;
 		if ((reason = xdp_unwrap(&c, &frame))) {
 			count_received(&c);
@@ -31,10 +30,13 @@ int bierctl_core(struct xdp_md *xdp)
 		}
 	}
 
-	int verdict = transit(&c, &frame);
+	int verdict = transit(xdp);
 
 	if (verdict != XDP_ABORTED)
 		return verdict;
+	frame = xdp_frame(xdp);
+	if (!is_bier(&frame, 0) || !enter(&c, xdp->ingress_ifindex) || !is_addressed_to(&frame, c.port))
+		return XDP_PASS;
 	if ((reason = receive(&c, &frame))) {
 		refuse(&c, &frame, reason);
 		return XDP_DROP;
@@ -84,23 +86,18 @@ int bierctl_egress(struct xdp_md *xdp)
 {
 	struct frame frame = xdp_frame(xdp);
 	struct context c;
+	const struct decision *decision = (struct decision *)frame.data;
 
 	if (!has_octets(&frame, BITSTRING_AT))
 		return XDP_DROP;
-	if (!(((struct decision *)frame.data)->mark & UNFINISHED))
+	if (!(decision->mark & UNFINISHED))
 		return XDP_PASS;
-
-	struct decision decision = *(struct decision *)frame.data;
-	const struct bier *bier = (struct bier *)(frame.data + ETH_HLEN);
-
-	if (!enter_bank(&c, decision.mark / IN_BANK_1 % 2, xdp->egress_ifindex))
+	if (!enter_bank(&c, decision->mark / IN_BANK_1 % 2, xdp->egress_ifindex))
 		return XDP_DROP;
 	/* After a broadcast that failed half way, a queue can hold frames of former tables, or of a former program. */
-	if (decision.stamp != c.bank->stamp || !(decision.mark & (ONE_SET | SEVERAL_SETS)))
+	if (unlikely(decision->stamp != c.bank->stamp))
 		return xdp_drop(&c, DROP_STALE_COPY);
-	if (c.port->role == ROLE_CORE)
-		return finish_clone(&c, &frame, &decision, bier);
-	return finish_delivery(xdp, &c, &decision, proto_of(bier));
+	return finish_plain(&c, &frame) ? XDP_PASS : finish_any(xdp, &c);
 }
 
 /* What bierctl_core passed on. */

@@ -44,7 +44,7 @@ struct copies {
 	u8 *order;     /* if not NULL, gets the neighbours one by one */
 	u64 neighbors; /* as in a port_set */
 	u64 ways;
-	u64 count;
+	u64 count; /* starts from a value in map memory, or the verifier would keep a path apart for each count */
 	u64 last;
 };
 
@@ -62,16 +62,16 @@ static __always_inline const u64 *fbm_of(const u64 *bift, u64 neighbor, const u3
 	return bift + (ROW_FBM + neighbor) * words;
 }
 
-static __always_inline void add_copy(struct copies *copies, u64 slot, u64 round)
+static __always_inline void add_copy(struct copies *copies, u64 slot)
 {
 	const struct neighbor *neighbor = &copies->bank->neighbors[slot];
 
 	copies->neighbors += neighbor->weight;
 	copies->ways |= neighbor->way;
 	copies->last = slot;
-	copies->count = round + 1;
 	if (copies->order)
-		copies->order[round] = slot;
+		copies->order[below(copies->count, ROOM)] = slot;
+	copies->count++;
 }
 
 #define SHORT_WORDS 4 /* the longest BitString that is planned in registers */
@@ -85,12 +85,18 @@ static __always_inline bool has_any(const u64 *bits, const u32 words)
 	return any;
 }
 
-/* Some bit must be set. The first word that has any is found without a branch, which varied traffic would
- * mispredict, and of which the verifier would explore both sides. */
+/* The neighbour of the first bit; some bit must be set. For a long BitString the first word that has any
+ * is found without a branch, of which the verifier would explore both sides. */
 static __always_inline u64 next_neighbor(const u64 *rest, const u64 *bift, const u32 words)
 {
-	u64 word = 0, bits = rest[0];
+	u64 word = 0, bits = rest[words - 1];
 
+	if (words <= SHORT_WORDS) { /* BFR-ids start in the last word */
+		for (word = words - 1; word && !bits; bits = rest[word])
+			word--;
+		return neighbor_of(bift, words, word, bits);
+	}
+	bits = rest[0];
 	for (u32 i = 1; i < words; i++) {
 		u64 if_none_yet = is_nonzero(bits) - 1;
 
@@ -102,22 +108,18 @@ static __always_inline u64 next_neighbor(const u64 *rest, const u64 *bift, const
 	return neighbor_of(bift, words, below(word, words), bits);
 }
 
-/* One round over a short BitString. Returns whether any bits are left. */
-static __always_inline bool plan_next(struct copies *copies, u64 round, u64 *rest, const u64 *bift, const u32 words)
+/* Word by word. All bits must be routed. */
+static __always_inline void plan_short(struct copies *copies, u64 *rest, const u64 *bift, const u32 words)
 {
-	u64 slot = next_neighbor(rest, bift, words);
+	_Pragma("unroll") for (u32 left = words; left; left--) {
+		rolled for (u64 round = 0; rest[left - 1] && round < 64; round++) {
+			u64 slot = neighbor_of(bift, words, left - 1, rest[left - 1]);
 
-	add_copy(copies, slot, round);
-	for (u32 i = 0; i < words; i++)
-		rest[i] &= ~fbm_of(bift, slot, words)[i];
-	return has_any(rest, words);
-}
-
-static __always_inline void plan_short(struct copies *copies, u64 first, u64 *rest, const u64 *bift, const u32 words)
-{
-	rolled for (u64 round = first; round < ROOM; round++)
-		if (!plan_next(copies, round, rest, bift, words))
-			break;
+			add_copy(copies, slot);
+			for (u32 i = 0; i < left; i++)
+				rest[i] &= ~fbm_of(bift, slot, words)[i];
+		}
+	}
 }
 
 /* `pending` has a bit for each word of `rest` that is not zero. A branch for each word would exhaust the verifier. */
@@ -128,7 +130,7 @@ static __always_inline void plan_long(struct copies *copies, volatile u64 *rest,
 		u64 word = lowest_bit(pending) % words, slot = neighbor_of(bift, words, word, rest[word]);
 		const u64 *fbm = fbm_of(bift, slot, words);
 
-		add_copy(copies, slot, round);
+		add_copy(copies, slot);
 		pending = 0;
 		for (u32 i = 0; i < words; i++) {
 			u64 left = rest[i] & ~fbm[i];
@@ -145,7 +147,7 @@ static __always_inline bool plan_words(const struct context *c, const volatile u
 {
 	volatile u64 *rest = c->cpu->rest;
 	u64 short_rest[SHORT_WORDS], unrouted = 0, pending = 0;
-	struct copies copies = { c->bank, list ? c->cpu->order : NULL };
+	struct copies copies = { c->bank, list ? c->cpu->order : NULL, .count = c->packet->copies };
 
 	if (!bits || !bift)
 		return false;
@@ -164,20 +166,20 @@ static __always_inline bool plan_words(const struct context *c, const volatile u
 	c->packet->unrouted = is_nonzero(unrouted);
 	if (words > SHORT_WORDS)
 		plan_long(&copies, rest, pending, bift, words);
-	else if (has_any(short_rest, words))
-		plan_short(&copies, 0, short_rest, bift, words);
+	else
+		plan_short(&copies, short_rest, bift, words);
 	c->packet->neighbors += copies.neighbors;
 	c->packet->ways |= copies.ways;
-	c->packet->copies += copies.count;
+	c->packet->copies = copies.count;
 	c->packet->last_neighbor = copies.last;
 	return true;
 }
 
-static __always_inline u32 pick_bift(const struct context *c, u32 sub_domain, u32 si, u32 entropy)
+static __always_inline u32 pick_bift(const struct context *c, u64 sub_domain, u64 si, u32 entropy)
 {
 	const struct set *set = &c->bank->sets[below(sub_domain * 256 + si, MAX_SUB_DOMAINS * 256)];
 
-	return set->first_bift + (set->bifts > 1 ? ecmp_bucket(entropy, c->bank->salt) % set->bifts : 0);
+	return set->first_bift + (unlikely(set->bifts > 1) ? ecmp_bucket(entropy, c->bank->salt) % set->bifts : 0);
 }
 
 /* Plans the copies, for the BitString in `frame` or else the one at `bits`. */

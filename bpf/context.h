@@ -24,6 +24,8 @@ _Static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "only little-endian ma
 /* A loop that stays a loop, to keep compilation quick. */
 #define rolled _Pragma("clang loop unroll(disable)")
 
+#define unlikely(x) __builtin_expect(!!(x), 0)
+
 #define lookup(map, key) bpf_map_lookup_elem((void *)bpf_pseudo_fd(BPF_PSEUDO_MAP_FD, map), key)
 #define only_value(map) ((void *)bpf_pseudo_fd(BPF_PSEUDO_MAP_VALUE, map))
 #define map_pointer(map) ((void *)bpf_pseudo_fd(BPF_PSEUDO_MAP_FD, map))
@@ -48,7 +50,8 @@ struct context {
  * bounds of a sum once LLVM has turned it into an OR. */
 static __always_inline u64 below(u64 index, const u64 size)
 {
-	opaque(index);
+	if (!__builtin_constant_p(index))
+		opaque(index);
 	return index & (size - 1);
 }
 
@@ -100,18 +103,18 @@ static __always_inline bool enter_bank(struct context *c, u32 bank, u32 ifindex)
 {
 	u32 zero = 0;
 
-	c->bank = lookup(MAP_BANKS, &bank);
-	c->cpu = lookup(MAP_CPU, &zero);
-	if (!c->bank || !c->cpu)
+	if (unlikely(!(c->bank = lookup(MAP_BANKS, &bank))))
 		return false;
-	c->packet = &c->cpu->packet;
 
 	/* The agent picks a multiplier under which no two ports collide. */
-	u32 slot = c->bank->port_slots[ifindex * c->bank->port_multiplier >> PORT_HASH_SHIFT];
+	u64 hash = (u64)ifindex * c->bank->port_multiplier >> PORT_HASH_SHIFT;
 
-	c->port = &c->bank->ports[slot % PORT_SLOTS];
+	c->port = &c->bank->ports[c->bank->port_slots[below(hash, sizeof(c->bank->port_slots))]];
 	opaque(c->port); /* or the address is worked out again at each use */
-	return c->port->ifindex == ifindex;
+	if (unlikely(c->port->ifindex != ifindex || !(c->cpu = lookup(MAP_CPU, &zero))))
+		return false;
+	c->packet = &c->cpu->packet;
+	return true;
 }
 
 /* The agent fills the idle bank and then flips the index, which is read here once per packet. */
@@ -128,7 +131,8 @@ static __always_inline void clear_packet(const struct context *c)
 
 static __always_inline void count_drop(const struct context *c, u64 reason)
 {
-	opaque(reason);
+	if (!__builtin_constant_p(reason))
+		opaque(reason);
 	if (reason < DROP_COUNT)
 		c->cpu->counters.drops[reason]++;
 }

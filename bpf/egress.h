@@ -113,7 +113,7 @@ static __always_inline int finish_clone(const struct context *c, const struct fr
 		return xdp_drop(c, DROP_STALE_COPY);
 	if (label & MEASURED)
 		route.tally = find_tally(c, bier, sub_domain, route.place.si, frame, ETH_HLEN + header_size(&route.place));
-	return finish_copy(c, frame, &route, below(slot, ROOM)) ? XDP_PASS : xdp_drop(c, DROP_INTERNAL);
+	return finish_copy(c, frame, &route, below(slot, ROOM), true) ? XDP_PASS : xdp_drop(c, DROP_INTERNAL);
 }
 
 static __always_inline int finish_delivery(struct xdp_md *xdp, const struct context *c, const struct decision *decision,
@@ -130,4 +130,34 @@ static __always_inline int finish_delivery(struct xdp_md *xdp, const struct cont
 		return xdp_drop(c, DROP_INTERNAL);
 	write_delivery_header(frame.data, c->port, proto, decision->detail);
 	return XDP_PASS;
+}
+
+static __always_inline int finish_any(struct xdp_md *xdp, const struct context *c)
+{
+	struct frame frame = xdp_frame(xdp);
+
+	if (!has_octets(&frame, BITSTRING_AT))
+		return XDP_DROP;
+
+	struct decision decision = *(struct decision *)frame.data;
+	const struct bier *bier = (struct bier *)(frame.data + ETH_HLEN);
+
+	if (!(decision.mark & (ONE_SET | SEVERAL_SETS)))
+		return xdp_drop(c, DROP_STALE_COPY);
+	if (c->port->role == ROLE_CORE)
+		return finish_clone(c, &frame, &decision, bier);
+	return finish_delivery(xdp, c, &decision, proto_of(bier));
+}
+
+/* A shortcut for the commonest clone: one set, not measured, for the only neighbour on a link. */
+static __always_inline bool finish_plain(const struct context *c, const struct frame *frame)
+{
+	const struct decision *decision = (struct decision *)frame->data;
+	u32 label = be32(*(__be32 *)(frame->data + ETH_HLEN)), sub_domain = decision->mark >> SUB_DOMAIN_SHIFT;
+	struct route route = { { sub_domain, decision->si, words_in(sub_domain) }, label >> 12, (u8)label };
+	u64 slot = below(c->port->neighbor, ROOM);
+
+	if (unlikely(!c->port->plain || !(decision->mark & ONE_SET) || label & MEASURED || !mask_in_place(frame, &route, slot)))
+		return false;
+	return finish_copy(c, frame, &route, slot, false);
 }

@@ -5,7 +5,6 @@
 #include "tc.h"
 
 #define MOST_AT_ONCE 4088 /* that bpf_skb_adjust_room removes, in whole units of a fragment's offset */
-#define MOST_FRAGMENTS 128
 #define IPV4_LONGEST 60
 #define OPTION_COPIED 0x80
 
@@ -70,39 +69,38 @@ static __always_inline int send_through_bier0(struct __sk_buff *skb, const struc
 	return TC_ACT_UNSPEC;
 }
 
-/* Sends a clone for each fragment back to this port, with that fragment at its front and in its header.
- * trim() cuts off the rest there. The state of the loop is in map memory, out of the verifier's sight. */
+static __always_inline bool write_fragment(struct __sk_buff *skb, u16 *ip, u64 header, u32 size, __be16 place)
+{
+	ip[1] = be16(header + size);
+	ip[3] = place;
+	ip[5] = 0;
+	ip[5] = ~fold((u32)bpf_csum_diff(NULL, 0, (void *)ip, header, 0));
+	return !bpf_skb_store_bytes(skb, ETH_HLEN, ip, header, BPF_F_RECOMPUTE_CSUM);
+}
+
+/* Splits off the first fragment, and sends it and the rest back to this port. The first is a clone
+ * that says in its header where it ends, and trim() cuts it there. The rest may be split again. */
 static __always_inline int fragment(struct __sk_buff *skb, const struct context *c, u32 room)
 {
-	volatile u16 *ip = (u16 *)c->cpu->header;
+	u16 *ip = (u16 *)c->cpu->header;
 	u64 header = between(4 * (ip[0] & 0xf), IPV4_HLEN, IPV4_LONGEST);
-	u32 most = (room - header) & ~7, more = ip[3] & be16(IP_MF);
+	u32 first = (room - header) & ~7, data = skb->len - ETH_HLEN - header;
+	__be16 place = ip[3];
 
-	if (room < header + 8 || be16(ip[1]) <= header || bpf_skb_load_bytes(skb, ETH_HLEN, (void *)ip, header))
+	if (first > MOST_AT_ONCE)
+		first = MOST_AT_ONCE;
+	if ((s32)room < (s32)header + 8 || data <= first || bpf_skb_load_bytes(skb, ETH_HLEN, ip, header) ||
+	    !write_fragment(skb, ip, header, first, place | be16(IP_MF)))
 		return tc_drop(c, DROP_INGRESS_TOO_BIG);
-	if (most > MOST_AT_ONCE)
-		most = MOST_AT_ONCE;
-	opaque(most);
+	transmit(skb, c, skb->ifindex, BPF_F_INGRESS);
 
-	rolled for (u32 i = 0; i < MOST_FRAGMENTS; i++) {
-		u32 left = skb->len - ETH_HLEN - header, size = left < most ? left : most;
-
-		ip[1] = be16(header + size);
-		ip[3] = (ip[3] & be16(IP_OFFSET)) | (size < left ? be16(IP_MF) : more);
-		ip[5] = 0;
-		ip[5] = ~fold((u32)bpf_csum_diff(NULL, 0, (void *)ip, header, 0));
-		if (bpf_skb_store_bytes(skb, ETH_HLEN, (void *)ip, header, BPF_F_RECOMPUTE_CSUM))
-			break;
-		transmit(skb, c, skb->ifindex, BPF_F_INGRESS);
-		if (!(ip[3] & be16(IP_MF)) || skb->len - ETH_HLEN <= be16(ip[1]))
-			return TC_ACT_STOLEN;
-		if (bpf_skb_adjust_room(skb, -(s32)most, BPF_ADJ_ROOM_NET, 0))
-			break;
-		ip[3] = be16(be16(ip[3]) + most / 8);
-		if (!(ip[IPV4_HLEN / 2] & OPTION_COPIED)) /* the options end before they start */
-			ip[IPV4_HLEN / 2] = 0;
-	}
-	return tc_drop(c, DROP_INGRESS_TOO_BIG);
+	if (!(ip[IPV4_HLEN / 2] & OPTION_COPIED)) /* the options then end before they start */
+		ip[IPV4_HLEN / 2] = 0;
+	if (bpf_skb_adjust_room(skb, -(s32)first, BPF_ADJ_ROOM_NET, 0) ||
+	    !write_fragment(skb, ip, header, data - first, be16(be16(place) + first / 8)))
+		return tc_drop(c, DROP_INTERNAL);
+	transmit(skb, c, skb->ifindex, BPF_F_INGRESS);
+	return TC_ACT_STOLEN;
 }
 
 /* Cuts a frame to the length that its IPv4 header states, and leaves that header in c->cpu->header. */

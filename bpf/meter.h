@@ -1,6 +1,7 @@
 /* Counting measured flows by the colour that their BFIR gave them (RFC 9341).
  *
- * The meters are an open hash table in an array, so a packet that is not measured costs one load.
+ * The meters are an open hash table in an array, so a packet that is not measured costs two loads, or one
+ * while nothing is.
  * A tally is one colour of one meter, in this CPU's memory. Its number is 0 for a packet that has none.
  */
 #pragma once
@@ -27,6 +28,9 @@ static __always_inline bool is_metered_channel(const struct meter *meter, const 
 static __always_inline u32 find_tally(const struct context *c, const struct bier *bier, u32 sub_domain, u32 si,
 				      const struct frame *frame, u32 payload_at)
 {
+	if (!*(volatile u64 *)only_value(MAP_METERING))
+		return 0;
+
 	u64 key = be64(*(const u64 *)&bier->entropy) & ((u64)MAX_ENTROPY << 32 | 0x3fffff); /* and Proto and BFIR-id */
 
 	key |= (u64)si << 24 | (u64)c->bank->sub_domain_ids[sub_domain % MAX_SUB_DOMAINS] << 56;
@@ -34,7 +38,7 @@ static __always_inline u32 find_tally(const struct context *c, const struct bier
 	u32 slot = key * DE_BRUIJN >> (64 - METER_SLOT_BITS);
 	const struct meter *meter = lookup(MAP_METERS, &slot);
 
-	rolled for (u32 probe = 0; probe < METER_PROBES && meter && meter->key; probe++) {
+	rolled for (u64 probe = 0; probe < METER_PROBES && meter && meter->key; probe++) {
 		if (meter->key == key && is_metered_channel(meter, bier, frame, payload_at))
 			return meter->tally + (bier->oam_dscp >> S_BIT_SHIFT);
 		slot++;

@@ -50,7 +50,7 @@ static __always_inline int xdp_drop(const struct context *c, enum drop reason)
 }
 
 /* Checks a tunnel's datagram, and leaves the frame as it would have come over a link. */
-static __always_inline enum drop xdp_unwrap(const struct context *c, struct frame *frame)
+static __always_inline enum drop xdp_unwrap(const struct context *c, const struct frame *frame)
 {
 	u32 end = 0;
 	enum drop reason = check_tunnel(c, frame, &end);
@@ -69,7 +69,6 @@ static __always_inline enum drop xdp_unwrap(const struct context *c, struct fram
 	*(__be16 *)(eth + (OUTER + ETHERTYPE_AT) / 4) = be16(ETHERTYPE_MPLS);
 	if ((end < frame->length && bpf_xdp_adjust_tail(frame->ctx, end - frame->length)) || bpf_xdp_adjust_head(frame->ctx, OUTER))
 		return DROP_INTERNAL;
-	*frame = xdp_frame(frame->ctx);
 	return DROP_NONE;
 }
 
@@ -82,15 +81,21 @@ static __always_inline bool is_native(const struct context *c, u64 ways, u32 siz
 /* If the devmap is not there, the agent is asked for it, once. Until then tc makes the copies. */
 static __always_inline void *find_ports(const struct context *c, u64 neighbors, u64 deliver)
 {
-	struct port_set ports = { neighbors, deliver, deliver >> HOST_BIT, c->bank->port_set_generation };
-	void *devmap = lookup(MAP_PORT_SETS, &ports);
+	u64 rest = deliver | (u64)c->bank->port_set_generation << 48; /* of a struct port_set */
+	u32 slot = (neighbors + rest * MIX_A) * DE_BRUIJN >> (64 - PORT_SET_SLOT_BITS);
 
-	if (devmap)
-		return devmap;
+	/* Two arrays are much quicker than a hash of maps. bierctl/kernel/port_sets.py computes the same slot. */
+	rolled for (u64 probe = 0; probe < PORT_SET_PROBES; probe++, slot++) {
+		const u64 *key = lookup(MAP_PORT_SET_KEYS, &slot);
 
+		if (key && key[0] == neighbors && key[1] == rest)
+			return lookup(MAP_PORT_SETS, &slot);
+	}
+
+	u64 ports[] = { neighbors, rest };
 	u8 one = 1;
 
-	if (!lookup(MAP_WANTED, &ports) && !bpf_map_update_elem(map_pointer(MAP_WANTED), &ports, &one, BPF_NOEXIST))
+	if (!lookup(MAP_WANTED, ports) && !bpf_map_update_elem(map_pointer(MAP_WANTED), ports, &one, BPF_NOEXIST))
 		bpf_ringbuf_output(map_pointer(MAP_DOORBELL), &one, sizeof(one), 0);
 	return NULL;
 }
@@ -132,8 +137,8 @@ static __always_inline bool mask_in_place(const struct frame *frame, const struc
 
 #define X(length, map)                                                                        \
 	if (words_of(&route->place) == length) {                                              \
-		u64 *bift = lookup(map, &key), *bits = span(frame, BITSTRING_AT, 8 * length); \
-		if (!bift || !bits)                                                           \
+		u64 *bift = lookup(map, &key), *bits = (u64 *)(frame->data + BITSTRING_AT);   \
+		if (!bift || !has_octets(frame, BITSTRING_AT + 8 * length))                   \
 			return false;                                                         \
 		mask_words(bits, bits, bift, neighbor, length);                               \
 		return true;                                                                  \
@@ -163,7 +168,7 @@ static __always_inline u8 *xdp_wrap(const struct context *c, const struct frame 
 
 /* All that makes a frame one neighbour's, once it has that neighbour's bits. */
 static __always_inline bool finish_copy(const struct context *c, const struct frame *frame, const struct route *route,
-					u64 slot)
+					u64 slot, const bool may_tunnel)
 {
 	const struct neighbor *neighbor = &c->bank->neighbors[slot];
 	u8 *eth = frame->data;
@@ -174,7 +179,7 @@ static __always_inline bool finish_copy(const struct context *c, const struct fr
 	__be32 *label = (__be32 *)(eth + ETH_HLEN);
 
 	*label = relabel(*label, neighbor, route->place.sub_domain, route->place.si, route->ttl);
-	if (TUNNEL_VERSION && neighbor->way & WAY_TUNNEL && !(eth = xdp_wrap(c, frame, neighbor)))
+	if (TUNNEL_VERSION && may_tunnel && neighbor->way & WAY_TUNNEL && !(eth = xdp_wrap(c, frame, neighbor)))
 		return false;
 	*(u64 *)eth = *(u64 *)neighbor->macs;
 	*(u32 *)(eth + 8) = *(u32 *)(neighbor->macs + 8);
@@ -192,7 +197,7 @@ static __always_inline int redirect(const struct context *c, const struct frame 
 		count_lost(c, route->tally, DROP_TRANSMIT_FAILED);
 		return XDP_DROP;
 	}
-	return finish_copy(c, frame, route, slot) ? XDP_REDIRECT : xdp_drop(c, DROP_INTERNAL);
+	return finish_copy(c, frame, route, slot, true) ? XDP_REDIRECT : xdp_drop(c, DROP_INTERNAL);
 }
 
 static __always_inline int broadcast(const struct context *c, const struct frame *frame, void *devmap,

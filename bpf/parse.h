@@ -132,6 +132,14 @@ static __always_inline enum drop check_header(bool mpls, u32 label, u32 second, 
 	return 1u << (second >> 20 & 0xf) == 2 * words ? DROP_NONE : DROP_BSL_MISMATCH;
 }
 
+/* The same for a short BitString, in fewer steps and without a reason. */
+static __always_inline bool is_sound(bool mpls, u32 label, u32 second, u32 words)
+{
+	u32 code = words == 1 ? 1 : words == 2 ? 2 : words == 4 ? 3 : 0;
+
+	return mpls ? label & BOTTOM_OF_STACK && second >> 20 == (MPLS_NIBBLE << 8 | code) : (second >> 20 & 0xff) == code;
+}
+
 /* Starts c->packet afresh from the header. */
 static __always_inline enum drop parse(const struct context *c, const struct frame *frame)
 {

@@ -2,7 +2,7 @@
  * and none of this is left in the program. */
 #pragma once
 
-#include "group.h"
+#include "bift.h"
 
 #define OUTER_ETHERTYPE (TUNNEL_VERSION == 4 ? ETH_P_IP : ETH_P_IPV6)
 #define OUTER_IP (TUNNEL_VERSION == 4 ? IPV4_HLEN : IPV6_HLEN)
@@ -162,6 +162,9 @@ static __always_inline void write_outer(u32 *ip, const struct neighbor *neighbor
 	} else {
 		half[0] = be16(0x6000 | dscp << 6);
 		half[2] = length;
-		udp[3] = (u16)~fold(neighbor->outer_sum + sum + port + 2 * length) ?: 0xffff;
+
+		u64 checksum = (u16)~fold(neighbor->outer_sum + sum + port + 2 * length);
+
+		udp[3] = checksum + is_nonzero(checksum) - 1; /* 0 is sent as all ones */
 	}
 }

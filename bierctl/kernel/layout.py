@@ -22,6 +22,8 @@ FEW_NEIGHBORS = 64  # the room that a program is compiled with, until more is ne
 SHARED_PORTS = 16  # the ports on which XDP makes copies for several neighbours
 MAX_NATIVE_COPIES = 256
 MAX_NATIVE_SETS = 64
+PORT_SET_SLOT_BITS = 15
+PORT_SET_PROBES = 8
 CONTROL_GROUPS = 4
 COUNTERS_PER_BLOCK = 32
 MAX_METERS = 256
@@ -154,7 +156,8 @@ class Port(Structure):
         ("row", u16),  # of a BIFT: the bits that leave by this port
         ("shared", u8),  # XDP sends to several neighbours on it
         ("delivery_bit", u8),
-        ("unused", u8 * 10),  # a power of two makes indexing a shift
+        ("plain", u16),  # XDP sends to just one neighbour on it, and over no tunnel
+        ("transit_mac", u64),  # its MAC address if it is a native core port, else no frame's
     ]
 
 
@@ -163,7 +166,7 @@ class Neighbor(Structure):
         ("macs", u8 * 12),  # destination, source
         ("ifindex", u32),
         ("weight", u64),  # what a copy for it adds to the key of a PortSet
-        ("mtu", u32),  # the largest BIER packet
+        ("mtu", u32),  # the largest BIER packet; 0 unless it is resolved
         ("resolved", u16),
         ("way", u16),
         ("label_bases", u32 * MAX_SUB_DOMAINS),
@@ -284,8 +287,10 @@ class Packet(Structure):
     _fields_ = [
         ("neighbors", u64),  # as in a PortSet
         ("deliver", u64),
+        ("copies", u64),
         *[(name, u32) for name in ("bift", "entropy", "group", "source_port")],
-        *[(name, u16) for name in ("bfir_id", "payload_at", "copies", "tally")],
+        *[(name, u16) for name in ("bfir_id", "payload_at")],
+        ("tally", u32),
         *[(name, u8) for name in ("sub_domain", "si", "words", "ttl", "proto", "mpls", "origin", "alert")],
         *[(name, u8) for name in ("unrouted", "expired", "stranded", "refusal", "punt", "urgent")],
         ("last_neighbor", u8),

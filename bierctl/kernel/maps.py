@@ -13,6 +13,7 @@ from bierctl.wire.bier import header_size
 
 MAX_PORT_SETS = 8192
 MAX_LEARNED = 65536  # flows, and entries of listeners
+_PORT_SET_SLOTS = (1 << layout.PORT_SET_SLOT_BITS) + layout.PORT_SET_PROBES
 _ALL_FLOWS = MAX_FLOWS + MAX_LEARNED
 PROGRAMS = {
     "bierctl_core": ProgramKind.XDP,
@@ -48,6 +49,7 @@ class SharedMaps:
         block, slots = layout.COUNTERS_PER_BLOCK, (1 << layout.METER_SLOT_BITS) + layout.METER_PROBES
         self.flow_packets = Map.create(MapType.PERCPU_ARRAY, "flow_packets", 4, 8 * block, 2 * _ALL_FLOWS // block)
         self.meters = Map.create(MapType.ARRAY, "meters", 4, sizeof(layout.Meter), slots)
+        self.metering = Map.create(MapType.ARRAY, "metering", 4, 8, 1)  # how many meters are open
         self.tallies = Map.create(MapType.PERCPU_ARRAY, "tallies", 4, sizeof(layout.Tally), 2 * layout.MAX_METERS + 1)
 
     def set_rate_limit(self, per_second: int) -> None:
@@ -73,7 +75,8 @@ class Build:
         self.active = Map.create(MapType.ARRAY, "active", 4, 4, 1)
         self.banks = Map.create(MapType.ARRAY, "banks", 4, sizeof(layout.Bank), 2)
         self.neighbor_ports = create_devmap(2 * layout.NEIGHBOR_SLOTS, "neighbor_ports")
-        self.port_sets = Map.create(MapType.HASH_OF_MAPS, "port_sets", key, 4, MAX_PORT_SETS + 1, 0, self.template)
+        self.port_sets = Map.create(MapType.ARRAY_OF_MAPS, "port_sets", 4, 4, _PORT_SET_SLOTS + 1, 0, self.template)
+        self.port_set_keys = Map.create(MapType.ARRAY, "port_set_keys", 4, key, _PORT_SET_SLOTS)
         self.wanted = Map.create(MapType.HASH, "wanted", key, 1, 2048)
         # There is room for two generations of flows, and for records that wait to be swept away.
         self.flows = Map.create(
@@ -111,4 +114,4 @@ class Build:
 
     def wait_for_packets(self) -> None:
         """Returns once every packet that was inside a program has left, as updating a map of maps does."""
-        self.port_sets.put(bytes(layout.PortSet()), u32(self.template.fd))
+        self.port_sets.put(u32(_PORT_SET_SLOTS), u32(self.template.fd))

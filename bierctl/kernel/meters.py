@@ -1,6 +1,7 @@
 """The kernel's counts of measured flows, by colour. Any thread may call; nothing waits."""
 
 import secrets
+import struct
 import threading
 from collections.abc import Callable, Mapping
 from ctypes import sizeof
@@ -83,6 +84,7 @@ class Meters:
             self._shared.meters.put(u32(slot), bytes(meter))
             self._closed.discard(slot)
             self._open[key] = _Open(slot, tally, secrets.randbits(32), last, [[0] * _COUNTS for _ in last])
+            self._write_count()
             return True
 
     def read(self, key: MeterKey) -> Reading:
@@ -102,6 +104,7 @@ class Meters:
             if (meter := self._open.pop(key, None)) is None:
                 return
             self._shared.meters.put(u32(meter.slot), bytes(layout.Meter(layout.METER_CLOSED)))
+            self._write_count()
             self._closed.add(meter.slot)
             self._free.append(meter.tally)
             taken = {each.slot for each in self._open.values()}
@@ -109,6 +112,9 @@ class Meters:
                 if slot + 1 not in taken and slot + 1 not in self._closed:
                     self._shared.meters.put(u32(slot), bytes(layout.Meter()))
                     self._closed.remove(slot)
+
+    def _write_count(self) -> None:
+        self._shared.metering.put(u32(0), struct.pack("Q", len(self._open)))
 
     def _counts(self, tally: int) -> list[int]:
         """The sums over all CPUs."""

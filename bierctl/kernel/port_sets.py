@@ -15,8 +15,17 @@ from collections.abc import Mapping, Set
 from itertools import islice, product
 from typing import NamedTuple
 
+from bierctl.domain.ecmp import MIX_A
 from bierctl.kernel.bpf import u32
-from bierctl.kernel.layout import HOST_BIT, MAX_NATIVE_COPIES, NEIGHBOR_SLOTS, PortSet
+from bierctl.kernel.layout import (
+    DE_BRUIJN,
+    HOST_BIT,
+    MAX_NATIVE_COPIES,
+    NEIGHBOR_SLOTS,
+    PORT_SET_PROBES,
+    PORT_SET_SLOT_BITS,
+    PortSet,
+)
 from bierctl.kernel.maps import MAX_PORT_SETS, Build, create_devmap
 from bierctl.wire.bitstring import positions
 
@@ -37,6 +46,7 @@ class PortSets:
         self._build = build
         self._installed: dict[bytes, tuple[int, ...]] = {}  # oldest first
         self._stale: list[bytes] = []  # still in the map
+        self._slots: dict[bytes, int] = {}  # of all that are in the map
         self._in_advance: list[bytes] = []
         self._fields: dict[int, _Field] = {}  # by ifindex
         self._neighbors: Counter[int] = Counter()  # on each port
@@ -92,17 +102,20 @@ class PortSets:
         """Does one step of the work. Returns the seconds until the next, or None if nothing is left."""
         wanted, started = list(self._build.wanted), time.monotonic()
         self._in_advance = self._in_advance or self._foreseen()
-        keys = (key for key in (*wanted, *self._in_advance) if key not in self._installed)
-        missing = {key: ports for key in keys if (ports := self._ports(key))}
+        taken = set(self._slots.values())
+        keys = [key for key in (*wanted, *self._in_advance) if key not in self._installed]
+        homeless = {key for key in keys if key not in self._slots and taken.issuperset(_places(key))}
+        missing = {key: ports for key in keys if key not in homeless and (ports := self._ports(key))}
         room = MAX_PORT_SETS - len(self._installed) - len(self._stale)
         if missing and room:
             self._install(dict(islice(missing.items(), min(room, self._at_once))))
         elif self._stale:
-            self._build.port_sets.delete_all(self._stale[: self._at_once])
+            self._remove(self._stale[: self._at_once])
             del self._stale[: self._at_once]
         elif missing and started >= self._next_eviction:
             self._evict(len(missing))
-        self._build.wanted.delete_all([key for key in wanted if key in self._installed or key not in missing])
+        unanswered = (missing.keys() | homeless) - self._installed.keys()  # or packets would ring again and again
+        self._build.wanted.delete_all([key for key in wanted if key not in unanswered])
 
         quick = time.monotonic() - started < _SECONDS_PER_STEP
         if missing or self._stale:
@@ -163,12 +176,24 @@ class PortSets:
                 for entry in entries:
                     self._point(entry, self._singles[entry])
                 self._build.wait_for_packets()
-        devmaps = {key: create_devmap(len(ports)) for key, ports in sets.items()}
-        for key, devmap in devmaps.items():
-            for index, ifindex in enumerate(sets[key]):
-                devmap.put(u32(index), self._build.devmap_entry(ifindex))
-        self._build.port_sets.put_all([(key, u32(devmap.fd)) for key, devmap in devmaps.items()])
-        self._installed |= sets
+        taken, devmaps = set(self._slots.values()), {}
+        for key, ports in sets.items():
+            if key in self._stale:  # evicted, and asked for again before it was gone
+                self._stale.remove(key)
+            elif (slot := next((slot for slot in _places(key) if slot not in taken), None)) is not None:
+                taken.add(slot)
+                devmaps[key] = (slot, devmap := create_devmap(len(ports)))
+                for index, ifindex in enumerate(ports):
+                    devmap.put(u32(index), self._build.devmap_entry(ifindex))
+        self._build.port_sets.put_all([(u32(slot), u32(devmap.fd)) for slot, devmap in devmaps.values()])
+        self._build.port_set_keys.put_all([(u32(slot), key) for key, (slot, _) in devmaps.items()])
+        self._slots |= {key: slot for key, (slot, _) in devmaps.items()}
+        self._installed |= {key: ports for key, ports in sets.items() if key in self._slots}
+
+    def _remove(self, keys: list[bytes]) -> None:
+        slots = [u32(self._slots.pop(key)) for key in keys]
+        self._build.port_set_keys.put_all([(slot, bytes(PortSet())) for slot in slots])
+        self._build.port_sets.put_all([(slot, u32(self._build.template.fd)) for slot in slots])
 
     def _evict(self, number: int) -> None:
         """When the cache is full, packets take the tc path between evictions, which thus stay rare."""
@@ -176,3 +201,10 @@ class PortSets:
         self._stale = list(islice((key for key in self._installed if key not in self._in_advance), number))
         for key in self._stale:
             del self._installed[key]
+
+
+def _places(key: bytes) -> range:
+    """The slots in which find_ports() of bpf/native.h looks for it."""
+    neighbors, rest = memoryview(key).cast("Q")
+    first = (neighbors + rest * MIX_A) * DE_BRUIJN % 2**64 >> 64 - PORT_SET_SLOT_BITS
+    return range(first, first + PORT_SET_PROBES)

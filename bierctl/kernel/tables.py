@@ -181,6 +181,7 @@ def fill_ports(
         entry.ifindex, entry.mtu, entry.slot, entry.role = link.ifindex, link.mtu, slot, port.role
         entry.native, entry.delivery_bit = port.mode == "native", bits.get(link.name, 0)
         _fill(entry.mac, link.mac)
+        entry.transit_mac = int.from_bytes(link.mac, "little") if entry.native and port.role == Role.CORE else 1 << 48
         bank.port_slots[_port_hash(link.ifindex, bank.port_multiplier)] = slot
         if port.role == Role.ORIGIN:
             bank.bier0, bank.bier0_mtu = link.ifindex, link.mtu
@@ -221,8 +222,12 @@ def fill_neighbors(
         port, slot = by_index[hop.ifindex], slots[hop]
         entry = bank.neighbors[slot]
         _fill(entry.macs, (neighbor.mac or bytes(6)) + port.link.mac)
-        mtus[slot] = entry.mtu = max(0, min(neighbor.mtu, layout.MAX_TUNNEL_MTU) if hop.tunnel else neighbor.mtu)
-        entry.ifindex, entry.resolved = hop.ifindex, neighbor.mac is not None
+        mtus[slot] = max(0, min(neighbor.mtu, layout.MAX_TUNNEL_MTU) if hop.tunnel else neighbor.mtu)
+        entry.ifindex, entry.resolved, entry.mtu = (
+            hop.ifindex,
+            neighbor.mac is not None,
+            mtus[slot] if neighbor.mac else 0,
+        )
         for index, sub_domain in enumerate(domain.sub_domains.values()):
             entry.label_bases[index] = neighbor.label_base(sub_domain)
         if hop.tunnel:
@@ -234,6 +239,7 @@ def fill_neighbors(
             native[slot] = hop.ifindex
             out = bank.ports[bank.port_slots[_port_hash(hop.ifindex, bank.port_multiplier)]]
             out.neighbor, out.shared = slot, forwarding.neighbors_on[hop.ifindex] > 1
+            out.plain = not out.shared and not hop.tunnel
             out.row = rows[hop.ifindex] if out.shared else layout.ROW_FBM + slot
     bank.native_neighbors = len(native)
     bank.native_mtu = min([NATIVE_MTU, *(mtus[slot] for slot in native)])
