@@ -21,6 +21,7 @@ NO_PREALLOC = 1
 _SYSCALL_NUMBERS = {"x86_64": 321, "aarch64": 280, "riscv64": 280, "ppc64le": 361}
 _LICENCE = b"Dual MIT/GPL"
 _TCX_INGRESS, _MOST_TCX_PROGRAMS = 46, 64
+_LIVE_FRAMES = 2
 _LOG_BYTES = 16 << 20
 _libc = ctypes.CDLL(None, use_errno=True)
 
@@ -37,8 +38,10 @@ class _Command(IntEnum):
     MAP_BY_ID = 14
     INFO = 15
     PROG_QUERY = 16
+    RAW_TRACEPOINT_OPEN = 17
     MAP_UPDATE_BATCH = 26
     MAP_DELETE_BATCH = 27
+    PROG_BIND_MAP = 35
 
 
 class MapType(IntEnum):
@@ -129,6 +132,10 @@ class Map(Descriptor):
         fields = (kind, key, value, entries, flags, inner.fd if inner else 0, 0, name.encode())
         return cls(_bpf(_Command.MAP_CREATE, "7I16s", *fields)[0])
 
+    @classmethod
+    def by_id(cls, id_: int) -> Self:
+        return cls(_bpf(_Command.MAP_BY_ID, "I", id_)[0])
+
     def get(self, key: bytes) -> bytes | None:
         """The value; of a per-CPU map, one value after another."""
         value = ctypes.create_string_buffer(self.value_size)
@@ -215,8 +222,21 @@ class Program(Descriptor):
     def maps(self) -> dict[str, Map]:
         ids = ctypes.create_string_buffer(4 * self._map_count)
         self._info(self._INFO.pack(0, 0, self._map_count, _at(ids), b""))
-        maps = [Map(_bpf(_Command.MAP_BY_ID, "I", id_)[0]) for (id_,) in struct.iter_unpack("I", ids.raw)]
+        maps = [Map.by_id(id_) for (id_,) in struct.iter_unpack("I", ids.raw)]
         return {each.name: each for each in maps}
+
+    def attach_to_tracepoint(self, name: str) -> Descriptor:
+        text = name.encode() + b"\0"
+        return Descriptor(_bpf(_Command.RAW_TRACEPOINT_OPEN, "QI", _at(text), self.fd)[0])
+
+    def bind(self, map_: Map) -> None:
+        """The map then lives as long as the program."""
+        _bpf(_Command.PROG_BIND_MAP, "II", self.fd, map_.fd)
+
+    def run_live(self, frame: bytes) -> None:
+        """Runs an XDP program on this CPU as a driver's poll would, and carries out its verdict."""
+        fields = (self.fd, 0, len(frame), 0, _at(frame), 0, 1, 0, 0, 0, 0, 0, _LIVE_FRAMES)
+        _bpf(_Command.PROG_TEST_RUN, "4I2Q4I2QI", *fields)
 
     def test_run(self, frame: bytes, ifindex: int, repeat: int = 1) -> TestRun:
         """Runs an XDP program as if the frame came in on a port that has it attached. Nothing is sent."""

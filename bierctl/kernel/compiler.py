@@ -35,6 +35,7 @@ class ProgramKind(Enum):
     TC = (3, -1)
     XDP = (6, 37)
     DEVMAP = (6, 33)
+    RAW_TRACEPOINT = (17, -1)
 
 
 def bcc_version() -> str:

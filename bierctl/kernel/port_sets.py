@@ -193,6 +193,7 @@ class PortSets:
     def _remove(self, keys: list[bytes]) -> None:
         slots = [u32(self._slots.pop(key)) for key in keys]
         self._build.port_set_keys.put_all([(slot, bytes(PortSet())) for slot in slots])
+        self._build.wait_for_packets()
         self._build.port_sets.put_all([(slot, u32(self._build.template.fd)) for slot in slots])
 
     def _evict(self, number: int) -> None:
