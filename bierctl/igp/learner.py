@@ -66,16 +66,18 @@ class Learner:
         address, router, state = neighbor
         if state < _INIT or not address:
             self._up.pop(address, None)
-            return self._prune(router)
+            self._prune(router)
+            return
         self._up[address] = router
         self._has_met_anyone |= state == _FULL
         if address not in self._neighbors.get(router, ()):
             for each in [router, *(other for other, addresses in self._neighbors.items() if address in addresses)]:
                 self._neighbors.setdefault(each, set()).discard(address)
-                self._stale |= self._uses.get(each, set())
+                self._touch_neighbor(each)
             self._neighbors[router].add(address)
+            claimed = IPv4Address(address)
+            self._stale.update(prefix for prefix, told in self._told.items() if claimed in told.addresses)
             self.revision += 1
-        return None
 
     def settle(self, now: float, routed: Routed) -> dict[Address, Router | None]:
         """What has changed since the last call. Call it again at `deadline`."""
@@ -155,12 +157,14 @@ class Learner:
                 self._use(prefix, router, chosen)
         elif conflicts:
             self._drop(prefix)
-        elif prefix in self.used:
-            self.held.setdefault(prefix, now)
+        elif prefix in self.used and prefix not in self.held:
+            self.held[prefix] = now
+            self._touch_neighbor(self.used[prefix].advertiser)
         return conflicts
 
     def _use(self, prefix: int, router: int, advertisement: Advertisement) -> None:
-        self.held.pop(prefix, None)
+        if self.held.pop(prefix, None) is not None:
+            self._touch_neighbor(router)
         was = self.used.get(prefix)
         if was and was[:2] == (router, advertisement):
             return
@@ -169,7 +173,7 @@ class Learner:
         self.used[prefix] = Used(router, advertisement, advertisement.encode().hex())
         self.revision += 1
         if prefix not in (uses := self._uses.setdefault(router, set())):
-            self._stale |= uses if router in self._neighbors else set()
+            self._touch_neighbor(router)
             uses.add(prefix)
 
     def _drop(self, prefix: int) -> None:
@@ -178,15 +182,20 @@ class Learner:
             self.revision += 1
             uses = self._uses[was.advertiser]
             uses.remove(prefix)
-            self._stale |= uses if was.advertiser in self._neighbors else set()
+            self._touch_neighbor(was.advertiser)
             if not uses:
                 del self._uses[was.advertiser]
                 self._prune(was.advertiser)
 
+    def _touch_neighbor(self, router: int) -> None:
+        """Its addresses may now belong with another of its prefixes."""
+        if router in self._neighbors:
+            self._stale.update(self._uses.get(router, ()))
+
     def _prune(self, router: int) -> None:
-        if router not in self._uses and router in self._neighbors:
-            if not (up := {address for address in self._neighbors.pop(router) if self._up.get(address) == router}):
-                return
+        if router in self._uses:
+            return
+        if up := {address for address in self._neighbors.pop(router, ()) if self._up.get(address) == router}:
             self._neighbors[router] = up
 
     def _expire(self, now: float, routed: Routed) -> None:
@@ -208,12 +217,12 @@ class Learner:
         if router is None:
             return None, conflicts
         # A next hop is known by ospfd's word alone: no advertisement can claim a neighbour's address.
-        addresses = [each for each in router.addresses if self._up.get(int(each), used.advertiser) == used.advertiser]
+        addresses = [a for a in router.addresses if not any(int(a) in each for each in self._neighbors.values())]
         if used.advertiser in self._neighbors and prefix == self._own_prefix(used.advertiser):
             addresses += map(IPv4Address, sorted(self._neighbors[used.advertiser]))
-        return replace(
-            router, addresses=tuple(dict.fromkeys(addresses))
-        ) if addresses or router.addresses else router, conflicts
+        if addresses or router.addresses:
+            router = replace(router, addresses=tuple(dict.fromkeys(addresses)))
+        return router, conflicts
 
     def _own_prefix(self, router: int) -> int | None:
         """A border router also passes on those of others, and a prefix that is held gives way to its successor."""

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 from bierctl.wire.errors import Malformed
 
-QUESTIONS = ("enable", "show version", "show ip ospf json", "write terminal")  # none of them changes anything
+QUESTIONS = ("enable", "show version", "show ip ospf json", "write terminal", "show memory")  # all only read
 _OLDEST, _OLDEST_FOR_AREAS = (8, 4), (10, 0)
+_HOOK_TABLES = 7  # that FRR 8.4 starts with, if its API is on
 
 
 class Ospfd(NamedTuple):
@@ -18,6 +19,7 @@ class Ospfd(NamedTuple):
     opaque: bool = False
     areas: tuple[int, ...] = ()
     segment_routing: bool = False
+    has_torn_down_api: bool = False
 
     @property
     def release(self) -> str:
@@ -27,6 +29,8 @@ class Ospfd(NamedTuple):
         """Why no request may be sent. Most of them crash an ospfd that has no instance."""
         if self.version and self.version < _OLDEST:
             return f"the API of {self.release} lacks what bierctl needs; install FRR 8.4 or later"
+        if self.has_torn_down_api:
+            return "`no router ospf` has left ospfd's API in a state in which a connection crashes it; restart FRR"
         if self.router_id is None:
             return "ospfd has no `router ospf` in the default VRF; add it with vtysh"
         if not self.router_id:
@@ -46,7 +50,7 @@ class Ospfd(NamedTuple):
 
 def read_answers(answers: list[str]) -> Ospfd:
     """To QUESTIONS."""
-    _, version, state, configuration = answers
+    _, version, state, configuration, memory = answers
     found = re.search(r"^FRRouting (\d{1,4}(?:\.\d{1,4})+)", version, re.MULTILINE)
     if not re.search(r"^(frr version|hostname|end)\b", configuration, re.MULTILINE):
         raise Malformed(f"it answers {configuration.strip()[:80]!r} when asked for its configuration")
@@ -54,6 +58,10 @@ def read_answers(answers: list[str]) -> Ospfd:
         tuple(map(int, found[1].split("."))) if found else (),
         segment_routing=bool(re.search(r"^\s+segment-routing\b", configuration, re.MULTILINE)),
     )
+    # `no router ospf` frees the API's data for good, and leaves its port open. Only a table of hooks less shows that.
+    tables = re.search(r"^OSPF opaque function table *: *(\d{1,9}) +\d+ +(?:\d+ +)?(\d{1,9})", memory, re.MULTILINE)
+    if tables and ospfd.version[:2] == _OLDEST:
+        ospfd = ospfd._replace(has_torn_down_api=int(tables[1]) < _HOOK_TABLES <= int(tables[2]))
     with suppress(ValueError, KeyError, TypeError, RecursionError):  # without an instance it may answer in words
         instance = json.loads(state)
         return ospfd._replace(

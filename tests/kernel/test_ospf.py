@@ -1,0 +1,181 @@
+"""A domain of routers that each know only themselves, over a real FRR. The tests share one lab, and leave it healthy."""
+
+import json
+import os
+import re
+import signal
+import subprocess
+import time
+import tomllib
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+import pytest
+
+from bierctl.lab import frr
+from tests.support.net import ROOT, drain, eventually, is_running, lab, run
+from tests.support.streams import Stream
+from tests.support.frames import pcap
+
+ROUTERS = ("ams", "bru", "lon", "fra", "waw")
+SIXTH = """
+[ospf]
+[[sub-domains]]
+bsl = 64
+[routers.rix]
+prefix = "192.0.2.6"
+bfr-id = {bfr_id}
+label-base = 16600
+"""
+SIXTH_PORT = "ip ospf area 0\n ip ospf network point-to-point\n ip ospf hello-interval 1\n ip ospf dead-interval 4"
+
+
+@pytest.fixture(scope="module")
+def net():
+    with lab(ROOT / "examples/ospf.toml") as handle:
+        handle.homes = {name: handle.config.parent / f"frr-{number}" for number, name in enumerate(ROUTERS)}
+        handle.configurations = {name: vtysh(handle.homes[name], "show running-config") for name in ROUTERS}
+        await_health(handle)
+        yield handle
+        for name in ROUTERS:
+            assert is_running(pid_of(handle.homes[name]))
+            assert "Received signal" not in (handle.homes[name] / "ospfd.log").read_text()
+            assert vtysh(handle.homes[name], "show running-config") == handle.configurations[name]
+
+
+def vtysh(home, *commands):
+    return run("vtysh", "--vty_socket", home, "-d", "ospfd", *(word for each in commands for word in ("-c", each))).stdout
+
+
+def pid_of(home):
+    return int((home / "ospfd.pid").read_text())
+
+
+def known(node):
+    return {router["name"]: router for router in node.ask("show", what="routers")["routers"]}
+
+
+def is_settled(node):
+    report = node.ask("show", what="routers")
+    return report["ospf"]["advertised"] and not any(router["held"] for router in report["routers"])
+
+
+def await_health(net):
+    eventually(lambda: all(set(known(net[name])) == set(ROUTERS) and is_settled(net[name]) for name in ROUTERS), 40)
+    eventually(lambda: net["ams"].ask("ping", count=1, timeout=0.3)["ok"] and net["ams"].ask("monitor")["ok"], 30)
+
+
+def tv1(net):
+    return Stream("232.1.1.1", net["ams/eth1"], {host: net[host] for host in ("lon/eth1", "fra/eth1", "waw/eth1")})
+
+
+def metric(node, series):
+    return float(re.search(rf"^{re.escape(series)} (\S+)", node.http("/metrics")[1], re.MULTILINE)[1])
+
+
+@contextmanager
+def edited(node, old, new):
+    file = Path(node.env["BIERCTL_CONFIG"])
+    text = file.read_text()
+    assert text.count(old) == 1
+    try:
+        file.write_text(text.replace(old, new))
+        node.ask("reload")
+        yield
+    finally:
+        file.write_text(text)
+        node.ask("reload")
+
+
+def test_each_router_knows_only_itself_and_learns_the_rest(net):
+    for name in ROUTERS:
+        assert list(tomllib.loads(Path(net[name].env["BIERCTL_CONFIG"]).read_text())["routers"]) == [name]
+        assert net[name].ask("status")["warnings"] == []
+    facts = {
+        name: (router["source"], [(each["bfr_id"], each["label_base"]) for each in router["sub_domains"]])
+        for name, router in known(net["lon"]).items()
+    }
+    assert facts == {
+        "ams": ("ospf", [(1, 11000), (1, 11500)]),
+        "bru": ("ospf", [(None, 12000), (None, 12500)]),
+        "lon": ("file", [(3, 13000), (None, 13500)]),
+        "fra": ("ospf", [(70, 14000), (4, 14500)]),
+        "waw": ("ospf", [(5, 15000), (300, 15500)]),
+    }
+    assert re.search(r"^waw +192.0.2.5 +1 +300 +15500 +ospf$", net["lon"].bierctl("show", "routers").stdout, re.MULTILINE)
+    assert (metric(net["lon"], "bier_ospf_routers"), metric(net["lon"], "bier_ospf_advertised")) == (4, 1)
+
+
+def test_ping_trace_and_monitors_use_the_learned_names(net):
+    ams = net["ams"]
+    for sub_domain, names in ((0, {3: "lon", 5: "waw", 70: "fra"}), (1, {4: "fra", 300: "waw"})):
+        report = ams.json("ping", "-c", 1, "--sub-domain", sub_domain)
+        assert {each["bfr_id"]: each["name"] for each in report["targets"] if each["received"]} == names
+    hops = [hop["router"] for hop in ams.json("trace", "waw")["hops"]]
+    assert hops in (["bru", "fra", "waw"], ["lon", "fra", "waw"])
+    (monitor,) = ams.ask("monitor")["monitors"]
+    assert {each["name"]: each["state"] for each in monitor["bfers"]} == {"lon": "up", "fra": "up", "waw": "up"}
+
+
+def test_flows_cross_two_sets_in_both_sub_domains(net):
+    second = Stream("232.1.1.2", net["ams/eth1"], {h: net[h] for h in ("fra/eth1", "waw/eth1")}, {"lon/eth1": net["lon/eth1"]})
+    with tv1(net) as first, second:
+        first.send(200)
+        second.send(200)
+        assert first.outcome() == {"lon/eth1": (0, 0), "fra/eth1": (0, 0), "waw/eth1": (0, 0)}
+        assert second.outcome() == {"fra/eth1": (0, 0), "waw/eth1": (0, 0), "lon/eth1": (200, 0)}
+
+
+def test_restarting_agents_loses_nothing(net):
+    with tv1(net) as stream:
+        with stream.running():
+            for name, number in (("fra", signal.SIGKILL), ("ams", signal.SIGTERM)):
+                net[name].signal_agent(number)
+                eventually(lambda name=name: known(net["lon"])[name]["held"])
+                net[name].bierctl("attach", *net.core_ports[name])
+            await_health(net)
+        assert stream.sent > 100 and set(stream.outcome().values()) == {(0, 0)}
+
+
+def test_killing_ospfd_loses_nothing_while_the_kernel_keeps_the_routes(net):
+    """zebra takes a dead ospfd's routes away and its neighbours follow, so static ones stand in."""
+    home, routes = net.homes["fra"], {}
+    for name in ROUTERS:
+        routes[name] = [
+            f"{route['dst']} metric 1" for route in json.loads(net[name].run("ip", "-j", "route", "show", "proto", "ospf").stdout)
+            if route["dst"].startswith("192.0.2.")
+        ]
+        for route in routes[name]:
+            (way,) = json.loads(net[name].run("ip", "-j", "route", "get", route.split()[0]).stdout)
+            net[name].ip(f"route add {route} via {way['gateway']} dev {way['dev']}")
+    try:
+        with tv1(net) as stream:
+            with stream.running():
+                os.kill(pid_of(home), signal.SIGKILL)
+                eventually(lambda: known(net["ams"])["waw"]["held"] and known(net["waw"])["ams"]["held"])
+                assert "ospfd does not run here" in net["fra"].ask("status")["warnings"][0]
+                frr.start_daemon(net["fra"].name, home, "ospfd", "-a")
+                await_health(net)
+            assert stream.sent > 100 and set(stream.outcome().values()) == {(0, 0)}
+    finally:
+        for name in ROUTERS:
+            net[name].ip(*(f"route del {route}" for route in routes[name]))
+    await_health(net)
+
+
+def test_a_changed_label_base_is_followed_and_tshark_reads_the_advertisement(net, tmp_path):
+    ams, capture = net["ams"], tmp_path / "ospf.pcap"
+    with net["waw"].tap("to-fra") as tap, edited(net["lon"], "0 = 13000", "0 = 23000"):
+        eventually(lambda: known(net["waw"])["lon"]["sub_domains"][0]["label_base"] == 23000)
+        eventually(lambda: ams.ask("ping", count=1, timeout=0.3)["ok"])
+        capture.write_bytes(pcap([frame for frame in drain(tap) if (23000).to_bytes(3) + b"\x10" in frame][:1]))
+    await_health(net)
+    text = run("tshark", "-r", capture, "-V", "-O", "ospf").stdout
+    assert "Malformed" not in text and "[incorrect" not in text
+    for line in ("Opaque LSA, AS-local scope (11)", "Extended Prefix Opaque LSA (7)", "Prefix: 192.0.2.3/32", "Node Flag: Set"):
+        assert line in text
+    # This tshark finds the sub-TLVs, and shows those that it does not know as bytes.
+    assert re.findall(r"TLV Value: (\w+)", text)[:2] == [
+        "00000003" "00000000" "000a0008" "ff0059d8" "10000000",
+        "01000000" "00000000" "000a0008" "ff0034bc" "30000000",
+    ]
