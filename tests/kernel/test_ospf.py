@@ -1,39 +1,36 @@
-"""A domain of routers that each know only themselves, over a real FRR. The tests share one lab, and leave it healthy."""
+"""Routers that each know only themselves, over a real FRR. The tests share one lab, and leave it healthy."""
 
 import json
 import os
 import re
 import signal
-import subprocess
-import time
 import tomllib
-from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import pytest
 
+from bierctl.agent.ospfd import doctor_checks
+from bierctl.domain.load import parse_domain
+from bierctl.errors import BierctlError
 from bierctl.lab import frr
+from tests.support.frames import pcap
 from tests.support.net import ROOT, drain, eventually, is_running, lab, run
 from tests.support.streams import Stream
-from tests.support.frames import pcap
 
 ROUTERS = ("ams", "bru", "lon", "fra", "waw")
 SIXTH = """
-[ospf]
-[[sub-domains]]
-bsl = 64
-[routers.rix]
-prefix = "192.0.2.6"
-bfr-id = {bfr_id}
-label-base = 16600
+ospf = {}
+sub-domains = [{ bsl = 64 }, { id = 1, label-base = 16500 }]
+routers.rix = { prefix = "192.0.2.6", bfr-id = { 0 = 6 } }
 """
-SIXTH_PORT = "ip ospf area 0\n ip ospf network point-to-point\n ip ospf hello-interval 1\n ip ospf dead-interval 4"
 
 
 @pytest.fixture(scope="module")
 def net():
-    with lab(ROOT / "examples/ospf.toml") as handle:
-        handle.homes = {name: handle.config.parent / f"frr-{number}" for number, name in enumerate(ROUTERS)}
+    example = (ROOT / "examples/ospf.toml").read_text()
+    with lab(example.replace("links = [", 'ip-routers = ["rix"]\nlinks = [["waw", "rix"], ')) as handle:
+        handle["rix"].ip("link set to-waw down")
+        handle.homes = {name: handle.config.parent / f"frr-{number}" for number, name in enumerate([*ROUTERS, "rix"])}
         handle.configurations = {name: vtysh(handle.homes[name], "show running-config") for name in ROUTERS}
         await_health(handle)
         yield handle
@@ -43,8 +40,21 @@ def net():
             assert vtysh(handle.homes[name], "show running-config") == handle.configurations[name]
 
 
+@pytest.fixture(scope="module")
+def rix(net):
+    """A sixth router, whose only link is down."""
+    node, file = net["rix"], net.config.with_name("rix.toml")
+    file.write_text(SIXTH)
+    node.env["BIERCTL_CONFIG"] = str(file)
+    node.ip("address add 192.0.2.6/32 dev lo")
+    node.bierctl("attach", "to-waw")
+    return node
+
+
 def vtysh(home, *commands):
-    return run("vtysh", "--vty_socket", home, "-d", "ospfd", *(word for each in commands for word in ("-c", each))).stdout
+    return run(
+        "vtysh", "--vty_socket", home, "-d", "ospfd", *(word for each in commands for word in ("-c", each))
+    ).stdout
 
 
 def pid_of(home):
@@ -73,18 +83,11 @@ def metric(node, series):
     return float(re.search(rf"^{re.escape(series)} (\S+)", node.http("/metrics")[1], re.MULTILINE)[1])
 
 
-@contextmanager
-def edited(node, old, new):
+def edit(node, old, new):
     file = Path(node.env["BIERCTL_CONFIG"])
-    text = file.read_text()
-    assert text.count(old) == 1
-    try:
-        file.write_text(text.replace(old, new))
-        node.ask("reload")
-        yield
-    finally:
-        file.write_text(text)
-        node.ask("reload")
+    assert file.read_text().count(old) == 1
+    file.write_text(file.read_text().replace(old, new))
+    node.ask("reload")
 
 
 def test_each_router_knows_only_itself_and_learns_the_rest(net):
@@ -102,7 +105,9 @@ def test_each_router_knows_only_itself_and_learns_the_rest(net):
         "fra": ("ospf", [(70, 14000), (4, 14500)]),
         "waw": ("ospf", [(5, 15000), (300, 15500)]),
     }
-    assert re.search(r"^waw +192.0.2.5 +1 +300 +15500 +ospf$", net["lon"].bierctl("show", "routers").stdout, re.MULTILINE)
+    assert re.search(
+        r"^waw +192.0.2.5 +1 +300 +15500 +ospf$", net["lon"].bierctl("show", "routers").stdout, re.MULTILINE
+    )
     assert (metric(net["lon"], "bier_ospf_routers"), metric(net["lon"], "bier_ospf_advertised")) == (4, 1)
 
 
@@ -118,12 +123,33 @@ def test_ping_trace_and_monitors_use_the_learned_names(net):
 
 
 def test_flows_cross_two_sets_in_both_sub_domains(net):
-    second = Stream("232.1.1.2", net["ams/eth1"], {h: net[h] for h in ("fra/eth1", "waw/eth1")}, {"lon/eth1": net["lon/eth1"]})
+    second = Stream(
+        "232.1.1.2", net["ams/eth1"], {h: net[h] for h in ("fra/eth1", "waw/eth1")}, {"lon/eth1": net["lon/eth1"]}
+    )
     with tv1(net) as first, second:
         first.send(200)
         second.send(200)
         assert first.outcome() == {"lon/eth1": (0, 0), "fra/eth1": (0, 0), "waw/eth1": (0, 0)}
         assert second.outcome() == {"fra/eth1": (0, 0), "waw/eth1": (0, 0), "lon/eth1": (200, 0)}
+
+
+def test_a_join_is_followed_across_sets(net):
+    hosts = {host: net[host] for host in ("fra/eth1", "waw/eth1")}
+    with Stream("239.1.2.3", net["ams/eth1"], hosts) as stream:
+        eventually(
+            lambda: [f["bfr_ids"] for f in net["ams"].ask("show", what="flows")["flows"] if f["learned"]] == [[5, 70]]
+        )
+        delivered = net["lon"].counters()["delivered"]
+        stream.send(200)
+        assert (set(stream.outcome().values()), net["lon"].counters()["delivered"]) == ({(0, 0)}, delivered)
+
+
+def test_loss_counts_on_every_link_by_the_learned_names(net):
+    with tv1(net) as stream, stream.running():
+        report = net["ams"].ask("loss", flow="tv1", seconds=1)
+    links = {(link["from"], link["to"]): link for link in report["links"]}
+    assert {("ams", "lon"), ("fra", "waw")} < links.keys()
+    assert all(link["sent"] > 0 and link["lost"] == 0 for link in links.values()), links
 
 
 def test_restarting_agents_loses_nothing(net):
@@ -142,7 +168,8 @@ def test_killing_ospfd_loses_nothing_while_the_kernel_keeps_the_routes(net):
     home, routes = net.homes["fra"], {}
     for name in ROUTERS:
         routes[name] = [
-            f"{route['dst']} metric 1" for route in json.loads(net[name].run("ip", "-j", "route", "show", "proto", "ospf").stdout)
+            f"{route['dst']} metric 1"
+            for route in json.loads(net[name].run("ip", "-j", "route", "show", "proto", "ospf").stdout)
             if route["dst"].startswith("192.0.2.")
         ]
         for route in routes[name]:
@@ -165,17 +192,90 @@ def test_killing_ospfd_loses_nothing_while_the_kernel_keeps_the_routes(net):
 
 def test_a_changed_label_base_is_followed_and_tshark_reads_the_advertisement(net, tmp_path):
     ams, capture = net["ams"], tmp_path / "ospf.pcap"
-    with net["waw"].tap("to-fra") as tap, edited(net["lon"], "0 = 13000", "0 = 23000"):
-        eventually(lambda: known(net["waw"])["lon"]["sub_domains"][0]["label_base"] == 23000)
-        eventually(lambda: ams.ask("ping", count=1, timeout=0.3)["ok"])
+    with net["waw"].tap("to-fra") as tap:
+        edit(net["bru"], "0 = 12000", "0 = 23000")
+        eventually(lambda: known(net["waw"])["bru"]["sub_domains"][0]["label_base"] == 23000)
         capture.write_bytes(pcap([frame for frame in drain(tap) if (23000).to_bytes(3) + b"\x10" in frame][:1]))
-    await_health(net)
+    copies = ams.counters()["copies_sent"]["bru"]
+    eventually(lambda: all(ams.ask("ping", count=1, entropy=entropy, timeout=0.3)["ok"] for entropy in range(8)))
+    assert ams.counters()["copies_sent"]["bru"] > copies
     text = run("tshark", "-r", capture, "-V", "-O", "ospf").stdout
     assert "Malformed" not in text and "[incorrect" not in text
-    for line in ("Opaque LSA, AS-local scope (11)", "Extended Prefix Opaque LSA (7)", "Prefix: 192.0.2.3/32", "Node Flag: Set"):
+    for line in (
+        "Opaque LSA, AS-local scope (11)",
+        "Extended Prefix Opaque LSA (7)",
+        "Prefix: 192.0.2.2/32",
+        "Node Flag: Set",
+    ):
         assert line in text
     # This tshark finds the sub-TLVs, and shows those that it does not know as bytes.
     assert re.findall(r"TLV Value: (\w+)", text)[:2] == [
-        "00000003" "00000000" "000a0008" "ff0059d8" "10000000",
-        "01000000" "00000000" "000a0008" "ff0034bc" "30000000",
+        "0000000000000000000a0008ff0059d810000000",
+        "0100000000000000000a0008ff0030d430000000",
     ]
+
+
+def test_a_sixth_router_comes_claims_another_s_bfr_id_and_goes(net, rix):
+    ams = net["ams"]
+
+    def answers(target, **more):
+        return ams.ask("ping", targets=[target], count=1, timeout=0.3, **more)["ok"]
+
+    rix.ip("link set to-waw up")
+    eventually(lambda: "Full" in vtysh(net.homes["rix"], "show ip ospf neighbor"), 30)
+    eventually(lambda: "rix" in known(ams) and answers("rix"), 10)
+
+    edit(rix, "{ 0 = 6 }", "{ 0 = 5, 1 = 600 }")  # waw's, and one in a set that nobody has yet
+    clash = "rix (192.0.2.6) and waw (192.0.2.5) both advertise BFR-id 5 in sub-domain 0, so neither has it"
+    eventually(lambda: clash in ams.ask("status")["warnings"] and answers("rix", sub_domain=1), 60)
+    assert (ams.next_hops(5), answers("fra"), answers("waw", sub_domain=1)) == ([], True, True)
+    assert metric(ams, 'bier_ospf_conflicts{reason="duplicate_bfr_id"}') == 1
+
+    rix.ip("link set to-waw down")
+    await_health(net)
+    assert metric(ams, 'bier_ospf_conflicts{reason="duplicate_bfr_id"}') == 0
+
+
+def test_an_ospfd_that_starts_after_us_is_told_what_it_lacks_and_never_crashed(net, rix):
+    home = net.homes["rix"]
+
+    def restart(*options):
+        os.kill(pid := pid_of(home), signal.SIGKILL)
+        eventually(lambda: not is_running(pid))
+        frr.start_daemon(rix.name, home, "ospfd", *options)
+
+    def is_told(words):
+        eventually(lambda: any(words in warning for warning in rix.ask("status")["warnings"]))
+        assert words in failures()
+
+    def failures():
+        with rix.entered():
+            checks = doctor_checks(parse_domain(SIXTH.encode())).values()
+            return " ".join(str(error) for error in map(failure_of, checks) if error)
+
+    restart()
+    is_told("add -a to ospfd_options")
+    (home / "ospfd.conf").write_text("")
+    restart("-a")
+    is_told("no `router ospf`")
+    vtysh(home, "configure", "router ospf")
+    is_told("add `capability opaque`")
+    vtysh(home, "configure", "no router ospf", "router ospf", "capability opaque")
+    is_told("a connection crashes it; restart FRR")
+    restart("-a")
+    vtysh(home, "configure", "router ospf", "capability opaque")
+    eventually(lambda: is_settled(rix))
+    assert "Received signal" not in (home / "ospfd.log").read_text()
+
+    doctor = rix.bierctl("doctor", status=2).stdout
+    assert "open to the network on 0.0.0.0" in doctor
+    rix.run("sh", "-c", re.search(r"nft '.*'", doctor)[0])
+    assert (failures(), is_settled(rix)) == ("", True)
+
+
+def failure_of(check):
+    try:
+        check()
+    except BierctlError as error:
+        return error
+    return None

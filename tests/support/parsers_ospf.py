@@ -15,7 +15,20 @@ from bierctl.wire.errors import Malformed
 from bierctl.wire.ospf import decode_advertisements, describe_packet
 from bierctl.wire.ospf_api import Stream
 from tests.support import ospf
-from tests.support.ospf import bier, deleted, lsa, message, mpls, named, neighbor, plain, prefix, reachable, tlv, updated
+from tests.support.ospf import (
+    bier,
+    deleted,
+    lsa,
+    message,
+    mpls,
+    named,
+    neighbor,
+    plain,
+    prefix,
+    reachable,
+    tlv,
+    updated,
+)
 
 FILE = parse_domain(b"""
 ospf = {}
