@@ -120,10 +120,13 @@ def await_socket() -> bool:
 
 def release_ports(names: list[str]) -> list[str]:
     """Without an agent: puts back the ports named, or with no name everything. Returns the core ports released."""
+    from bierctl.kernel import stranded
     from bierctl.kernel.links import Links
     from bierctl.kernel.ports import Ports, require_core_ports
 
-    ports = Ports(Links())
+    links = Links()
+    stranded.review(links)
+    ports = Ports(links)
     core = list(ports.core_modes())
     if names:
         require_core_ports(names, core)

@@ -13,6 +13,7 @@ from bierctl.domain.model import Domain, Router
 from bierctl.errors import BierctlError
 from bierctl.kernel.links import Links
 from bierctl.kernel.ports import Ports
+from bierctl.kernel.prefix_loan import own_addresses
 
 log = logging.getLogger(__name__)
 _SECONDS_BETWEEN_LOOKS = 0.25
@@ -69,7 +70,7 @@ def withdraw_others(named: Mapping[str, str | None], last_named: Mapping[str, st
 
 
 def _identify(domain: Domain, links: Links, name: str | None) -> Router:
-    return domain.identify([own.ip for each in links.addresses.values() for own in each], name)
+    return domain.identify(own_addresses(links), name)
 
 
 def _written(path: Path) -> int | None:

@@ -30,6 +30,7 @@ class Facts(NamedTuple):
     has_vlans: bool = False  # or a bond or bridge above it, which may have some
     port_below: str = ""  # a port that this one is stacked on, and that may want XDP itself
     peer_mtu: int = 0  # of a veth whose other end is in this namespace
+    stranded: bool = False  # see stranded.py
 
 
 class Choice(NamedTuple):
@@ -79,6 +80,8 @@ def _to_any_xdp(facts: Facts) -> Iterator[Choice]:
 
 def _to_native_xdp(facts: Facts, insisting: bool) -> Iterator[Choice]:
     name, driver, channels = quote(facts.name), facts.driver, facts.channels
+    if facts.stranded:
+        yield _obstacle("the kernel has run out of memory in a broadcast, and XDP is unsafe until the next boot")
     if facts.has_members or facts.kind == "bond":
         yield _obstacle("XDP would run on its members, and not know their frames for this port's")
     if facts.xdp_features is None:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from bierctl import runtime
 from bierctl.errors import BierctlError
-from bierctl.kernel import ethtool, filters, hooks, host, modes
+from bierctl.kernel import ethtool, filters, hooks, host, modes, stranded
 from bierctl.kernel.bpf import Program
 from bierctl.kernel.layout import Role
 from bierctl.kernel.links import IFF_ALLMULTI, Link, Links
@@ -321,6 +321,8 @@ class Ports:
 
 def port_warnings(ports: Iterable[Port]) -> Iterator[str]:
     """It looks at the ports' filters afresh, as not every change to them is announced. Any thread may ask."""
+    if stranded.has_happened():
+        yield "the kernel has run out of memory in an XDP broadcast, so tc does all the work until the next boot"
     for port in ports:
         name = port.link.name
         if port.mode == "tc" and port.asked in ("native", "generic"):

@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection
 from pathlib import Path
 
-from bierctl.kernel import ethtool, transmit
+from bierctl.kernel import ethtool, stranded, transmit
 from bierctl.kernel.links import Link, Links
 from bierctl.kernel.modes import Facts
 
@@ -21,6 +21,7 @@ def facts_of(links: Links, link: Link, xdp_ports: Collection[str] = ()) -> Facts
         has_vlans=any(upper.kind in ("vlan", "bridge", "bond") for upper in links.uppers(link)),
         port_below=next((lower.name for lower in lowers if lower.name in xdp_ports), ""),
         peer_mtu=peer.mtu if peer else 0,
+        stranded=stranded.has_happened(),
     )
     if link.kind == "veth":
         return facts
