@@ -57,6 +57,7 @@ class Joins(Part):
         self._flows: dict[Key, Learned] = {}  # these two are what the kernel has
         self._listeners: dict[Key, tuple[str, ...]] = {}
         self._standing_by: frozenset[str] = frozenset()
+        self._file_flows: Mapping[str, Flow] = {}
         self._trouble = ""
 
     def restore(self, config: Config) -> None:
@@ -90,6 +91,11 @@ class Joins(Part):
         node, now = self._node, time.monotonic()
         if node and view.config.domain.joins != node.scope.settings:
             return  # of a reload, whose configure() follows
+        if node and view.config.domain.flows is not self._file_flows:  # one counts once its BFIR is learned
+            self._file_flows = view.config.domain.flows
+            if (scope := Scope.of(view.config.domain, view.config.router)) != node.scope:
+                self._replace_node(scope)
+                node = self._node
         links = self._sockets.follow(view, node.edges if node else {name for name, _ in self._members})
         if node:
             node.follow(view.forwarding, links, now)

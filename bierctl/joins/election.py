@@ -1,7 +1,7 @@
 """Which of our routers on one edge link forwards: delivers the learned groups to it, and imposes what it sends.
 
-Each says hello. The forwarder is the best by, in turn: having a route into the domain, having forwarded for a
-while, and the lowest BFR-id. So a router that arrives or restarts takes nothing over.
+Each says hello. The forwarder is the best by, in turn: having a route into the domain, being a BFIR, having
+forwarded for a while, and the lowest BFR-id. So a router that arrives or restarts takes nothing from its equal.
 
 A silent agent is not a dead router, as its kernel goes on forwarding, and taking over from that would double every
 packet. So the others send probes through the domain to it, and wait for as long as these appear on the link.
@@ -20,7 +20,8 @@ _HOLD = 3.5  # hello intervals
 _ALONE = 5  # a router without peers says hello so many times less often
 _LEAST_GAP = 0.005
 _MOST_PEERS = 16
-_IN_CHARGE = Standing.FORWARDS | Standing.SETTLED | Standing.CONNECTED
+_IN_CHARGE = Standing.FORWARDS | Standing.SETTLED | Standing.CONNECTED | Standing.IMPOSES
+_MERITS = (Standing.CONNECTED, Standing.IMPOSES, Standing.SETTLED)
 
 
 @dataclass(slots=True)
@@ -38,7 +39,7 @@ class Election:
         self.peers: dict[PeerId, _Peer] = {}
         self.forwarder: PeerId | None = None  # None for this port
         self._me, self._port, self._interval, self._grace, self._token = me, port, interval, grace, token
-        self._connected = False
+        self._abilities = 0
         self._settled_at = NEVER
         self._said = -1  # the standing in our last hello
         self._said_at = -NEVER
@@ -64,8 +65,8 @@ class Election:
         self._say_soon(now)
         self._elect(now)
 
-    def connect(self, connected: bool, now: float) -> None:
-        self._connected = connected
+    def connect(self, connected: bool, is_bfir: bool, now: float) -> None:
+        self._abilities = Standing.CONNECTED * connected | Standing.IMPOSES * is_bfir
         self._elect(now)
 
     def hear(self, hello: Hello, now: float) -> None:
@@ -105,7 +106,7 @@ class Election:
         return min(peer.alive + peer.hold, peer.heard + max(self._grace, _HOLD * _ALONE * self._interval))
 
     def _standing(self, now: float) -> int:
-        standing: int = Standing.CONNECTED * self._connected
+        standing = self._abilities
         if self.forwarder is None:
             standing |= Standing.FORWARDS | Standing.SETTLED * (self._settled_at <= now)
         return standing
@@ -113,7 +114,7 @@ class Election:
     def _elect(self, now: float) -> None:
         standings = {who: peer.standing for who, peer in self.peers.items()}
         standings[us := (self._me.bfr_id, self._port)] = self._standing(now)
-        best = min(standings, key=lambda who: (_faults(standings[who]), who))
+        best = min(standings, key=lambda who: ([not standings[who] & merit for merit in _MERITS], who))
         if best == us and self.forwarder:
             self._settled_at = now + _HOLD * self._interval
         self.forwarder = None if best == us else best
@@ -122,7 +123,3 @@ class Election:
 
     def _say_soon(self, now: float) -> None:
         self._hello_at = min(self._hello_at, max(now, self._said_at + _LEAST_GAP))
-
-
-def _faults(standing: int) -> tuple[bool, bool]:
-    return not standing & Standing.CONNECTED, not standing & Standing.SETTLED

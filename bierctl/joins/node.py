@@ -74,7 +74,7 @@ class Node:
         for name, edge in self.edges.items():
             edge.follow(links.get(name, Link()), now)
             if edge.election:
-                edge.election.connect(self.overlay.is_connected, now)
+                edge.election.connect(self.overlay.is_connected, self.scope.is_bfir, now)
 
     def hear(self, name: str, packet: Packet, now: float) -> None:
         """A packet on an edge port or bier0."""

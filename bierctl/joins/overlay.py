@@ -8,7 +8,7 @@ from bierctl.domain.bift import Forwarding
 from bierctl.domain.model import Treatment
 from bierctl.joins.filters import NOTHING, Filter
 from bierctl.joins.reporter import Reporter, pack
-from bierctl.joins.scope import Groups, Scope, named
+from bierctl.joins.scope import Groups, Scope, bfirs_of
 from bierctl.joins.timers import NEVER, Timing
 from bierctl.joins.tracker import Tracker
 from bierctl.wire import igmp_packet
@@ -58,7 +58,7 @@ class Overlay:
         routed = sum(bift.routed << si * bsl for (each, si), bift in forwarding.bifts.items() if each == id_)
         reachable = bfirs = routed | self._own_bit
         if settings.bfirs is not None:
-            routers = filter(None, (named(domain, name) for name in settings.bfirs))
+            routers = bfirs_of(domain, settings)
             bfirs &= sum({1 << router.bfr_ids[id_] - 1 for router in routers if id_ in router.bfr_ids})
         if bfirs & ~self._bfirs:
             self._refresh_at = now + _LATER_REPEATS  # in case that the way there is not quite ready

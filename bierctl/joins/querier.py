@@ -132,11 +132,13 @@ class Querier:
             self._settle(query.group, state)
 
     def advance(self, now: float) -> list[Query]:
-        queries = []
+        queries, most = [], NEVER
         if self._other_until <= now:
+            # The listeners' timers are the former querier's, and leave no more time than it did.
+            most = self.timing.response_interval
             self._become_querier(now)
         if self._query_at <= now:
-            queries.append(self._general_query(now))
+            queries.append(self._general_query(now, most))
         for group in islice(self._timers.due(now), SLICE):
             self._expire(state := self.groups[group], now)
             if state.ask_at <= now:
@@ -148,7 +150,7 @@ class Querier:
         self.other, self.timing = None, self._configured
         self._other_until, self._query_at = NEVER, now
 
-    def _general_query(self, now: float) -> Query:
+    def _general_query(self, now: float, most: float) -> Query:
         # Restored listeners get the full time once, in case that a crowd's quick answers ran into a rate limit.
         is_quick = self._startup_queries > (1 if self._restored else 0)
         response = self._startup_response if is_quick else self._configured.response_interval
@@ -158,7 +160,7 @@ class Querier:
         else:
             self._query_at = NEVER if self.other else now + self.timing.query_interval
             self._restored = False
-        return self._query(bytes(len(self.address)), response)
+        return self._query(bytes(len(self.address)), min(response, most))
 
     def _query(self, group: bytes, response: float, sources: Collection[bytes] = (), suppress: bool = False) -> Query:
         return Query(group, response, tuple(sources), suppress, self.timing.robustness, self.timing.query_interval)

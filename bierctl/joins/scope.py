@@ -23,11 +23,16 @@ class Scope(NamedTuple):
         settings = domain.joins
         if settings is None or not (bfr_id := router.bfr_ids.get(settings.sub_domain)):
             return None
-        is_bfir = settings.bfirs is None or any(named(domain, name) == router for name in settings.bfirs)
+        is_bfir = settings.bfirs is None or router.name in {each.name for each in bfirs_of(domain, settings)}
         file_groups = frozenset(flow.group.packed for flow in domain.flows.values())
         return cls(
             settings, Sender(settings.sub_domain, bfr_id, router.prefix.packed), router.edge, is_bfir, file_groups
         )
+
+
+def bfirs_of(domain: Domain, settings: JoinSettings) -> list[Router]:
+    """Those of `from` that are known."""
+    return [router for name in settings.bfirs or () if (router := named(domain, name))]
 
 
 def named(domain: Domain, name: str) -> Router | None:

@@ -43,6 +43,7 @@ class Standing(IntFlag):
     CONNECTED = 4  # it has a route to another BFER
     ASKS = 8  # for the others' hellos at once
     LEAVES = 16
+    IMPOSES = 32  # it is one of the `from` routers
 
 
 class Hello(NamedTuple):

@@ -435,6 +435,13 @@ def test_a_port_that_comes_back_stands_by(shared):
     keep_answering(shared, 10, ("b", "p"))
 
 
+def test_a_from_router_forwards_rather_than_one_that_would_impose_nothing():
+    world = settled(joins='from = ["a", "c"]', lans=[[("b", "p"), ("c", "p")]])
+    world.say("b", "p", JOIN)
+    world.say("a", "q", JOIN)
+    assert serving(world) == "c"
+
+
 def test_two_ports_of_one_router_on_one_lan_deliver_once():
     world = settled(lans=[[("b", "p"), ("b", "q")]])
     world.say("b", "q", JOIN)

@@ -143,6 +143,12 @@ def test_the_lowest_address_is_the_querier(link):
     assert link.until(400).general() == [20, 176, 301] and link.sent[-1][1].robustness == 2
 
 
+def test_listeners_outlast_a_querier_with_shorter_timers(link):
+    link.querier.hear_query(Query(bytes(link.size), 0.5, interval=1), (1).to_bytes(link.size), 0)
+    ((at, query),) = link.report(IS_EX).until(2.9).sent
+    assert at + query.max_response < link.state()[0] == 3
+
+
 def test_a_port_without_an_address_yields_to_any_querier_that_has_one():
     assert Wire(address=0).query(0, general=True).until(30).general() == [20]
     assert Wire(address=0).query(250, general=True).until(30).general() == []
