@@ -22,6 +22,7 @@ PARTS = (
     "oam",
     "crowd",
     "scale",
+    "ospf",
     "repair",
     "relays",
     "joins",
