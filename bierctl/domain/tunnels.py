@@ -14,9 +14,8 @@ _MODES = {mode: mode for mode in ("off", "auto", "always")}
 
 def read_tunnels(top: Table, domain: Domain) -> TunnelSettings:
     table, default = top.table("tunnels", ("mode", "port")), TunnelSettings()
-    tunnels = TunnelSettings(
-        table.get("mode", choice(_MODES), default.mode), table.get("port", number(1, 65535), default.port)
-    )
+    mode = table.get("mode", choice(_MODES), "auto") if "mode" in table else default.mode  # one error for one mistake
+    tunnels = TunnelSettings(mode, table.get("port", number(1, 65535), default.port))
     if tunnels.enabled and not any(sub_domain.mpls for sub_domain in domain.sub_domains.values()):
         table.complain("mode", 'tunnels carry only MPLS sub-domains, and there is none; use encapsulation = "mpls"')
     return tunnels
