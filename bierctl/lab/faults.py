@@ -4,6 +4,7 @@ Nothing here talks to the agent that will trace. Defaults are chosen so that a p
 first BFER of the domain file runs into the fault.
 """
 
+import json
 import time
 from collections.abc import Callable
 
@@ -22,6 +23,7 @@ from bierctl.wire.bitstring import BitString
 
 _ROUTE_PROTOCOL = 180  # marks the routes that `heal` removes
 _SECONDS_FOR_THE_AGENT = 5
+_WITH_TUNNELS = (Kind.BLACK_HOLE, Kind.WRONG_LABEL, Kind.WRONG_MASK)
 Way = tuple[End, End]
 
 
@@ -33,6 +35,9 @@ def cause(lab: Lab, kind: Kind, router_word: str, argument: str | None) -> str:
         raise BierctlError(f"{name} {what}; name a BIER router")
     with namespaces.entered(lab.topology.namespaces[name]):
         site = _Site(lab, lab.domain.routers[name], argument)
+        if site.has_tunnels and kind not in _WITH_TUNNELS:
+            kinds = ", ".join([*_WITH_TUNNELS, "lossy"])
+            raise BierctlError(f"{name} has tunnels, where the lab can cause only {kinds} and mtu")
         marker = lab.directory / f"fault-{list(lab.topology.namespaces).index(name)}"
         was_healthy = not marker.exists()
         marker.touch()
@@ -42,7 +47,7 @@ def cause(lab: Lab, kind: Kind, router_word: str, argument: str | None) -> str:
             if was_healthy and not site.rerouted:
                 marker.unlink()
             raise
-    if not site.lies_behind(site.behind()[0]):
+    if not lab.domain.tunnels.enabled and not site.lies_behind(site.behind()[0]):
         done += f" Seen from {site.head.name}, no BFER lies behind {name}; trace from elsewhere."
     return done
 
@@ -65,6 +70,16 @@ def heal(lab: Lab) -> list[str]:
     return list(dict.fromkeys(healed))
 
 
+def _tunnels(lab: Lab, router: str) -> list[Way]:
+    """The far end of each has the neighbour's prefix, and no port or MAC address."""
+    ports = {near.port: near for near, _ in lab.topology.adjacencies(router)}
+    return [
+        (ports[each["interface"]], End(each["router"], "", "", [each["tunnel"]]))
+        for each in json.loads(lab.bierctl(router, "show", "neighbors", "--json"))["neighbors"]
+        if each.get("tunnel") and each["interface"] in ports and each["router"] in lab.topology.namespaces
+    ]
+
+
 class _Site:
     """A router, and what the fault's argument means there."""
 
@@ -73,6 +88,9 @@ class _Site:
         self.ways = lab.topology.adjacencies(router.name)
         self.links = Links()
         self.tables = LiveTables(self.links, lab.domain, router, self.ways[0][0].port)
+        tunnels = _tunnels(lab, router.name) if lab.domain.tunnels.enabled else []
+        self.has_tunnels = bool(tunnels)
+        self.ways = tunnels + [way for way in self.ways if way[1].node in lab.domain.routers or not tunnels]
         self.distances = lab.topology.distances()
         self.bfers = [r for r in lab.domain.routers.values() if r.bfr_ids and r.name in self.distances[router.name]]
         if not [bfer for bfer in self.bfers if bfer is not router]:

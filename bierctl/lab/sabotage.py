@@ -1,6 +1,7 @@
 """Reads and alters a running router's kernel maps behind its agent's back."""
 
 from collections.abc import Callable
+from ipaddress import ip_address
 
 from bierctl.domain import ecmp
 from bierctl.domain.model import Domain, Router
@@ -27,9 +28,15 @@ class LiveTables:
         self._maps, self._domain, self._router = program.maps(), domain, router
 
     def slot_of(self, far: End) -> int | None:
-        """Finds a misaddressed neighbour too."""
-        tail = parse_mac(far.mac)[2:]
-        return next((i for i, each in enumerate(self._bank().neighbors) if bytes(each.macs[2:6]) == tail), None)
+        """Finds a misaddressed neighbour too. An end without a MAC address is a tunnel's."""
+
+        def is_it(neighbor: layout.Neighbor) -> bool:
+            outer = bytes(neighbor.outer)
+            if far.mac:
+                return bytes(neighbor.macs[2:6]) == parse_mac(far.mac)[2:] and not any(outer)
+            return (outer[16:20] if outer[0] >> 4 == 4 else outer[24:40]) == ip_address(far.addresses[0]).packed
+
+        return next((slot for slot, each in enumerate(self._bank().neighbors) if is_it(each)), None)
 
     def slot_towards(self, bfer: BitString, entropy: int = 0) -> int | None:
         bank = self._bank()

@@ -1,6 +1,7 @@
 """The lab cleans up after itself, leaves the host alone, and treats names as text."""
 
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -100,4 +101,5 @@ def test_the_demo():
     done = run(ROOT / "examples/demo", env={"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"})
     assert done.stdout.count("received 1000 of 1000, 0 duplicates") == 3
     assert "8 replies expected, 8 received" in done.stdout and "Black hole: bru forwards to fra" in done.stdout
+    assert len(re.findall(r"^Lossy link: .*fra to vie", done.stdout, re.MULTILINE)) == 2
     assert leftovers("demo") == []
