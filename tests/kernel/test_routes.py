@@ -12,7 +12,7 @@ import pytest
 
 from tests.kernel.test_following import arrives, follows
 from tests.support.frames import bier, echo, set_tlv
-from tests.support.net import BIERCTL, eventually, run
+from tests.support.net import BIERCTL, drain, eventually, run
 from tests.support.parsers_netlink import too_big
 from tests.support.rig import Rig
 
@@ -238,3 +238,36 @@ def test_the_path_mtu_of_a_tunnel(ours, theirs, stranger, outer):
             ]:
                 icmp.sendto(too_big(*quoted), (ours, 0))
         eventually(lambda: has(1400))
+
+
+def test_tunnels_outgrow_the_program_and_then_the_limit():
+    workers = "".join(
+        f'routers.w{n} = {{ prefix = "198.18.{n >> 8}.{n & 255}", bfr-id = {n} }}\n' for n in range(2, 302)
+    )
+    domain = f"""
+        tunnels.mode = "always"
+        joins.groups = ["232.1.0.0/16", "ff3e::/96"]
+        routers.us = {{ prefix = "192.0.2.2", bfr-id = 1 }}
+        {workers}
+    """
+    with Rig(domain, ["in", "p"]) as rig:
+        rig.route(p="198.18.0.0/28")
+        rig.attach()
+        assert rig.router.ask("status")["neighbors"] == 14
+        rig.route(p="198.18.0.0/16")
+        eventually(lambda: rig.router.ask("status")["neighbors"] == 256, 60)
+        assert "44 next hops are not used, as a router may have only 256 neighbours; give BFERs a relay" in warnings(
+            rig
+        )
+        drain(rig.taps["p"])
+        rig.taps["in"].send(rig.inbound("in", bier(16000, range(2, 257))))
+        ends = []
+        eventually(
+            lambda: ends.extend(f[30:34] for f in drain(rig.taps["p"]) if f[36:38] == b"\x19\xeb") or len(ends) >= 255
+        )
+        assert sorted(ends) == [bytes([198, 18, n >> 8, n & 255]) for n in range(2, 257)]
+
+        rig.router.ip("route del 232.1.0.0/16")
+        ranges = ["232.1.0.0/16", "ff3e::/96"]
+        eventually(lambda: re.findall(r"(\S+) dev bier0", rig.router.ip("route show table all proto 179")) == ranges)
+        assert rig.router.link("bier0")["mtu"] == 1500 - 28 - 44
