@@ -25,7 +25,7 @@ from bierctl.domain.learned import Directory
 from bierctl.domain.limits import MAX_NEIGHBORS, MAX_PORTS
 from bierctl.domain.load import load_domain
 from bierctl.domain.model import Router
-from bierctl.domain.plan import Facts, Tables
+from bierctl.domain.plan import Facts, Tables, plan
 from bierctl.domain.traffic import Traffic
 from bierctl.errors import BierctlError
 from bierctl.kernel import host
@@ -69,6 +69,7 @@ class ControlPlane:
         self._datapath: Datapath | None = None
         self._hooked: Datapath | None = None  # whose programs the ports have
         self._routed: object = None  # the groups that are routed to bier0, and its ifindex
+        self._no_more_room = ""  # why the program cannot have more neighbours
         self._started = False
         self.inherited = self._ports.core_modes()
 
@@ -96,7 +97,7 @@ class ControlPlane:
         # A port that was in trouble before must not keep the others from a reload or a restart.
         former = before.config.core if before else self.inherited
         tolerated = set(self._ports.failures) if before else self._ports.names()
-        setup = self._set_up(config, before)
+        setup, self._no_more_room = self._set_up(config, before), ""
         try:
             self._switch(setup)
             for name, failure in self._ports.failures.items():
@@ -238,8 +239,34 @@ class ControlPlane:
 
     def _sync(self, patient: bool = False) -> None:
         facts, tables = self.sources.plan(self._setup.config, self._setup.routing, patient)
-        datapath = self._datapath_for(tables)
+        domain, router, datapath = facts.domain, facts.router, self._datapath
+        wanted = 0 if self._no_more_room else min(MAX_NEIGHBORS, len({*tables.forwarding.neighbors, *tables.standby}))
+        if datapath is None or not datapath.fits(domain, router):
+            datapath = self._compile(facts, wanted)
+        elif not datapath.fits(domain, router, wanted):
+            if not patient:  # those that have room need not wait for the compiler
+                self._realise(datapath, facts, tables)
+            datapath = self._compile(facts, wanted)
+        self._datapath = datapath
+        self._realise(datapath, facts, tables)
+
+    def _compile(self, facts: Facts, neighbors: int) -> Datapath:
+        """A kernel that refuses the program for many neighbours still gets the one for few, until the next reload."""
+        try:
+            return Datapath(self._shared, self._numbering, facts.domain, facts.router, neighbors)
+        except BierctlError as error:
+            if neighbors <= self._numbering.neighbors.size:
+                raise
+            log.warning("%s", error)
+            self._no_more_room = f"the program for {neighbors} neighbours does not load here; the log says why"
+        if self._datapath and self._datapath.fits(facts.domain, facts.router):
+            return self._datapath
+        return self._compile(facts, 0)
+
+    def _realise(self, datapath: Datapath, facts: Facts, tables: Tables) -> None:
         facts = facts._replace(room=_room_in(datapath, facts))
+        if len(tables.forwarding.neighbors) > facts.room:
+            tables = plan(facts)
         traffic, wishes, programs = self._setup.routing.traffic, self._setup.config.wishes(), datapath.build.programs
         self._size_bier0(traffic, tables.forwarding)
 
@@ -259,13 +286,6 @@ class ControlPlane:
             host.route_groups(self._links, traffic.groups)
             self._routed = (traffic.groups, bier0.ifindex)
 
-    def _datapath_for(self, tables: Tables) -> Datapath:
-        domain, router = tables.forwarding.domain, tables.forwarding.router
-        wanted = min(MAX_NEIGHBORS, len({*tables.forwarding.neighbors, *tables.standby}))
-        if self._datapath is None or not self._datapath.fits(domain, router, wanted):
-            self._datapath = Datapath(self._shared, self._numbering, domain, router, wanted)
-        return self._datapath
-
     def _size_bier0(self, traffic: Traffic, forwarding: Forwarding) -> None:
         """It keeps its size while there is no core port to go by. Its far end takes what any port may bring."""
         config, ends = self._setup.config, host.find(self._links)
@@ -281,6 +301,7 @@ class ControlPlane:
         router_macs = [port.link.mac for port in ports if port.role == Role.EDGE]
         router_macs += self.sources.edge_router_macs()
         states, failures, resyncs = dict(self.sources.neighbors.states), dict(self._ports.failures), self._resyncs
+        failures |= {"": self._no_more_room} if self._no_more_room else {}
         edges = {link.name: self._links.interface(link) for link in self.sources.present(config.router.edge)}
         more = (edges, self.sources.vantage(config).vrfs[0])
 

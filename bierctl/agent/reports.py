@@ -91,7 +91,10 @@ def _neighbor_warnings(view: View) -> Iterator[str]:
             "BIER label for the BFERs behind it; run BIER there, or tunnel past it with mode under [tunnels]"
         )
     if view.ignored_next_hops:
-        limit = f"a router may have only {MAX_NEIGHBORS} neighbours" + "; give BFERs a relay" * domain.tunnels.enabled
+        limit = (
+            f"a router may have only {len(view.forwarding.neighbors)} neighbours"
+            + "; give BFERs a relay" * domain.tunnels.enabled
+        )
         yield f"{view.ignored_next_hops} next hops are not used, as {limit}"
 
 
