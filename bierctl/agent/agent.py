@@ -94,6 +94,7 @@ class Agent:
         self.spawn(self._on_readable(plane.transmitters.events, plane.follow_transmitters))
         self.spawn(self._on_readable(plane.transmitters.settings, plane.follow_transmitters))
         self.spawn(self._on_readable(plane.sources.path_mtus.events, plane.follow_path_mtus))
+        self.spawn(self._on_readable(plane.guard.events, plane.follow_guard))
         self.spawn(self._tend(plane.tend_port_sets, self._port_sets_due, plane.doorbell))
         self.spawn(self._tend(plane.look_ahead, self._look_ahead_due))
         self.spawn(self._follow_news())

@@ -35,7 +35,9 @@ from bierctl.kernel.layout import Role
 from bierctl.kernel.links import Links
 from bierctl.kernel.maps import SharedMaps
 from bierctl.kernel.ports import Ports
+from bierctl.kernel.prefix_loan import PrefixLoan
 from bierctl.kernel.ring import Ring
+from bierctl.kernel.stranded import Guard
 from bierctl.kernel.transmit import Transmitters
 from bierctl.wire.bier import header_size
 from bierctl.wire.tlv import Address
@@ -62,6 +64,8 @@ class ControlPlane:
         self._links = Links()
         self.transmitters = Transmitters(self._links)
         self.sources = Sources(self._links)
+        self.guard = Guard(self._links)
+        self._loan = PrefixLoan(self._links)
         self._ports = Ports(self._links)
         self._early: list[tuple[str, Mapping[Address, Router | None]]] = []  # learned before the first apply()
         self._resyncs = 0
@@ -151,6 +155,10 @@ class ControlPlane:
     def follow_transmitters(self) -> None:
         drain(self.transmitters.events)
         drain(self.transmitters.settings)
+        self._sync()
+
+    def follow_guard(self) -> None:
+        self.guard.follow()
         self._sync()
 
     def follow_path_mtus(self) -> None:
@@ -269,6 +277,7 @@ class ControlPlane:
             tables = plan(facts)
         traffic, wishes, programs = self._setup.routing.traffic, self._setup.config.wishes(), datapath.build.programs
         self._size_bier0(traffic, tables.forwarding)
+        self.guard.watch(programs["bierctl_egress"])
 
         # A device's queue runs one egress program on all its frames, so a new program must not redirect before the
         # old one's last frame has left. Nor may XDP copy on a port whose mode is changing. Meanwhile tc does.
@@ -280,11 +289,16 @@ class ControlPlane:
             datapath.build.wait_for_packets()
             self._hooked = datapath
         self._publish(datapath, facts, tables, set())
+        self._lead_to_bier0(traffic)
 
-        bier0 = self._links.named(host.HOST_PORT)
-        if bier0 and self._routed != (traffic.groups, bier0.ifindex):  # last: the kernel walks all its routes for it
-            host.route_groups(self._links, traffic.groups)
-            self._routed = (traffic.groups, bier0.ifindex)
+    def _lead_to_bier0(self, traffic: Traffic) -> None:
+        """For applications on this router. It comes last, as the kernel walks all its routes for it."""
+        config, groups, bier0 = self._setup.config, traffic.groups, self._links.named(host.HOST_PORT)
+        if bier0 and self._routed != (groups, bier0.ifindex):
+            host.route_groups(self._links, groups)
+            self._routed = (groups, bier0.ifindex)
+        sends = traffic.enters and any(group.version == 4 for group in groups)
+        self._loan.update(config.router.prefix if sends else None, config.domain.tunnels.enabled)
 
     def _size_bier0(self, traffic: Traffic, forwarding: Forwarding) -> None:
         """It keeps its size while there is no core port to go by. Its far end takes what any port may bring."""

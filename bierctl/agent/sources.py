@@ -11,6 +11,7 @@ from bierctl.kernel import host
 from bierctl.kernel.links import Link, Links
 from bierctl.kernel.neighbors import Neighbors
 from bierctl.kernel.path_mtus import PathMtus
+from bierctl.kernel.prefix_loan import own_addresses
 from bierctl.wire.tlv import Address
 
 OWN_LINKS = (host.HOST_PORT, host.FORWARDER_PORT)
@@ -58,7 +59,7 @@ class Sources:
         )
 
     def addresses(self) -> list[Address]:
-        return [own.ip for each in self._links.addresses.values() for own in each]
+        return own_addresses(self._links)
 
     def present(self, names: Iterable[str]) -> list[Link]:
         return [link for name in names if (link := self._links.named(name)) and link.mac]
