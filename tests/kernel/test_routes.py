@@ -183,7 +183,7 @@ def test_a_repair_needs_nothing_of_the_worker_and_disturbs_nothing_else(rig, sec
 def test_a_resync_keeps_the_devmaps(rig):
     def devmaps():
         descriptors = "".join(file.read_text() for file in Path(f"/proc/{pid}/fdinfo").iterdir() if file.exists())
-        outer = re.findall(r"map_type:\s+13\n(?:.*\n)*?map_id:\s+(\d+)", descriptors)
+        outer = re.findall(r"map_type:\s+1[23]\n(?:.*\n)*?map_id:\s+(\d+)", descriptors)
         return [run("bpftool", "-j", "map", "dump", "id", id_).stdout for id_ in outer]
 
     def resyncs():
@@ -191,7 +191,10 @@ def test_a_resync_keeps_the_devmaps(rig):
 
     pid = rig.router.agent_pid()
     eventually(lambda: rig.router.ask("status")["repair_ready"])
-    before, counted = eventually(lambda: "key" in str(found := devmaps()) and found == devmaps() and found), resyncs()
+    before, counted = (
+        eventually(lambda: '"value":[' in str(found := devmaps()) and found == devmaps() and found),
+        resyncs(),
+    )
     rig.router.signal_agent(signal.SIGSTOP)
     try:
         rig.router.ip(*(f"route add 172.16.{n >> 8}.{n & 255} via 10.0.2.2" for n in range(20000)))
