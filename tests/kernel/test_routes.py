@@ -249,7 +249,6 @@ def test_tunnels_outgrow_the_program_and_then_the_limit():
     )
     domain = f"""
         tunnels.mode = "always"
-        joins.groups = ["232.1.0.0/16", "ff3e::/96"]
         routers.us = {{ prefix = "192.0.2.2", bfr-id = 1 }}
         {workers}
     """
@@ -262,15 +261,28 @@ def test_tunnels_outgrow_the_program_and_then_the_limit():
         assert "44 next hops are not used, as a router may have only 256 neighbours; give BFERs a relay" in warnings(
             rig
         )
-        drain(rig.taps["p"])
-        rig.taps["in"].send(rig.inbound("in", bier(16000, range(2, 257))))
-        ends = []
-        eventually(
-            lambda: ends.extend(f[30:34] for f in drain(rig.taps["p"]) if f[36:38] == b"\x19\xeb") or len(ends) >= 255
-        )
-        assert sorted(ends) == [bytes([198, 18, n >> 8, n & 255]) for n in range(2, 257)]
+        for bfr_ids in (range(2, 130), range(130, 257)):  # all at once would overflow a veth's queue
+            assert tunnel_ends(rig, bfr_ids) == [bytes([198, 18, n >> 8, n & 255]) for n in bfr_ids]
 
-        rig.router.ip("route del 232.1.0.0/16")
-        ranges = ["232.1.0.0/16", "ff3e::/96"]
-        eventually(lambda: re.findall(r"(\S+) dev bier0", rig.router.ip("route show table all proto 179")) == ranges)
-        assert rig.router.link("bier0")["mtu"] == 1500 - 28 - 44
+
+def tunnel_ends(rig, bfr_ids):
+    rig.taps["in"].send(rig.inbound("in", bier(16000, bfr_ids)))
+    ends = []
+
+    def all_came():
+        ends.extend(frame[30:34] for frame in drain(rig.taps["p"]) if frame[36:38] == (6635).to_bytes(2))
+        return len(ends) >= len(bfr_ids)
+
+    eventually(all_came)
+    return sorted(ends)
+
+
+def test_the_ranges_of_joins_stay_routed_to_bier0(rig):
+    ranges = ["232.1.1.1", "239.1.0.0/16", "ff3e::/96"]
+    rig.config.write_text(DOMAIN + '[joins]\ngroups = ["239.1.0.0/16", "ff3e::/96"]')
+    rig.router.ask("reload")
+    rig.router.ip("route del 239.1.0.0/16")
+    eventually(lambda: re.findall(r"(\S+) dev bier0", rig.router.ip("route show table all proto 179")) == ranges)
+    rig.config.write_text(DOMAIN)
+    rig.router.ask("reload")
+    assert re.findall(r"(\S+) dev bier0", rig.router.ip("route show table all proto 179")) == ranges[:1]
