@@ -70,6 +70,8 @@ class Session:
                 self._lsdb.take_reachable(notice)
             case api.Neighbor() if notice.router != self._router_id:
                 self._learner.take_neighbor(notice)
+                if self.is_advertised:
+                    self._hurry(now)  # the only sign that `capability opaque` may have gone
             case api.RouterId() if notice.sequence and notice.sequence == self._end_of_dump:
                 self.is_synchronized = True
                 self._learner.use_database(self._lsdb)

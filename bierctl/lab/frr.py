@@ -19,7 +19,7 @@ from bierctl.lab import namespaces
 from bierctl.lab.topology import Topology
 
 DAEMONS = Path("/usr/lib/frr")
-_SECONDS_TO_CONVERGE = 120
+_SECONDS_TO_CONVERGE, _SECONDS_OF_TROUBLE = 120, 15
 _PORT = """\
 interface {port}
  ip ospf area 0
@@ -110,7 +110,7 @@ def stop(directory: Path) -> None:
 
 def wait(topology: Topology, domain: Domain, bierctl: Callable[..., str]) -> None:
     """Until each router has learned all that it is connected to. `bierctl` runs a command on a router."""
-    give_up = time.monotonic() + _SECONDS_TO_CONVERGE
+    began = time.monotonic()
     for name, reachable in topology.distances().items():
         expected = {str(domain.routers[each].prefix): each for each in reachable if each in domain.routers}
         while name in domain.routers:
@@ -118,7 +118,8 @@ def wait(topology: Topology, domain: Domain, bierctl: Callable[..., str]) -> Non
             missing = sorted(expected[each] for each in expected.keys() - {r["prefix"] for r in report["routers"]})
             if not missing:
                 break
-            if (trouble := report["ospf"]["trouble"]) or time.monotonic() > give_up:
+            trouble = report["ospf"]["trouble"]
+            if time.monotonic() > began + (_SECONDS_OF_TROUBLE if trouble else _SECONDS_TO_CONVERGE):
                 raise BierctlError(f"{name} has not learned {', '.join(missing[:8])}: {trouble or 'OSPF is too slow'}")
             time.sleep(0.2)
 

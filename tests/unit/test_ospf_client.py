@@ -314,6 +314,16 @@ def test_our_advertisement_is_put_back_when_it_goes_and_costs_nothing_while_it_s
     )
 
 
+def test_a_capability_that_is_taken_away_is_noticed_by_the_adjacencies_that_it_resets():
+    agent = Agent().connect(EVERYONE)
+    agent.echo()
+    agent.wait(60)
+    agent.ospfd = ospfd(opaque=False)
+    agent.hear(neighbor("198.51.100.9", "192.0.2.9", 6))
+    assert (agent.wait(1), agent.session.is_advertised) == ([], False)
+    assert "capability opaque" in agent.session.trouble
+
+
 def test_a_new_router_id_starts_everything_again():
     agent = Agent().connect(updated(plain(2)) + EVERYONE)
     agent.echo()
