@@ -16,7 +16,7 @@ from bierctl.oam.extensions import Added, Asked
 from bierctl.wire import marking
 from bierctl.wire.bitstring import BitString
 from bierctl.wire.echo import ReturnCode
-from bierctl.wire.marking import CopyCount, Count, DropCount
+from bierctl.wire.marking import CopyCount, DropCount, MeterCount
 from bierctl.wire.tlv import TLV_HEADER
 
 
@@ -85,7 +85,7 @@ class Leases:
         ]
         on_port, received = tally.received.get(port.name, 0) if port else 0, sum(tally.received.values())
         epoch = (reading.epoch ^ lease.salt) % (1 << 64)
-        count = Count(epoch, colour, 0, len(copies), 0, ifindex, on_port, received, tally.delivered)
+        count = MeterCount(epoch, colour, 0, len(copies), 0, ifindex, on_port, received, tally.delivered)
         return Counted(count, copies, tally.drops)
 
     def follow(self, forwarding: Forwarding) -> None:

@@ -58,6 +58,8 @@ class Loss(Part):
     def follow(self, view: View) -> None:
         if self._leases:
             self._leases.follow(view.forwarding)
+        for measurement in self._running.values():
+            measurement.follow(view.forwarding)
 
     def stop(self) -> None:
         if self._leases:

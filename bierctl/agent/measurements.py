@@ -50,6 +50,9 @@ class Measurement:
     def wake(self) -> None:
         self._due.set()
 
+    def follow(self, forwarding: Forwarding) -> None:
+        self._ingress.follow(forwarding)
+
     async def run(self) -> None:
         self._switchboard.echo_listeners[self._handle] = self._hear
         try:
@@ -95,6 +98,15 @@ class _Ingress:
     def __init__(self, core: Core, leases: Leases, flow: Flow) -> None:
         self._core, self._leases, self._name, self._channel = core, leases, flow.name, flow.channel
         self._treatment = flow.treatment
+        self._named, self._churn = set[int](), 0  # the receivers that the file has, and the bits that have changed
+        self.follow(core.switchboard.forwarding)
+
+    def follow(self, forwarding: Forwarding) -> None:
+        """Is told of all tables, as a receiver may go and come back between two looks."""
+        flow = forwarding.domain.flows.get(self._name)
+        named = set(flow.bfers if flow else ())
+        self._churn |= sum(1 << bfr_id - 1 for bfr_id in named ^ self._named)
+        self._named = named
 
     def look(self) -> Subject:
         forwarding = self._core.switchboard.forwarding
@@ -116,7 +128,8 @@ class _Ingress:
             raise BierctlError(
                 f"flow {self._name!r} spans {len(bitstrings)} sets, and at most {MOST_LEASES} can be measured"
             )
-        return Subject(forwarding, treatment, bitstrings, self._core.flows.churn(self._channel))
+        churn, self._churn = self._churn | self._core.flows.churn(self._channel), 0
+        return Subject(forwarding, treatment, bitstrings, churn)
 
     def paint(self, colour: int) -> None:
         self._core.flows.paint(self._channel, colour)

@@ -64,7 +64,7 @@ def as_text(result: dict[str, Any]) -> Iterator[str]:
 def _tree(result: dict[str, Any]) -> Iterator[str]:
     packets = counted(result["packets"], "packet")
     yield f"BIER LOSS of flow {result['flow']} from {result['router']}: {packets} in {result['seconds']:.1f} s"
-    yield from table(["ROUTER", ">SENT TO IT", ">LOST ON LINK", ">LOSS", ">MISSED", ""], _rows(result))
+    yield from table(["ROUTER", ">COPIES SENT", ">LOST ON LINK", ">LOSS", ">MISSED", ""], _rows(result))
 
 
 def _rows(result: dict[str, Any]) -> Iterator[list[object]]:

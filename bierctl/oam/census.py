@@ -17,7 +17,7 @@ from bierctl.wire import marking
 from bierctl.wire.bitstring import BitString, locate
 from bierctl.wire.echo import Echo, ReturnCode
 from bierctl.wire.errors import Malformed
-from bierctl.wire.marking import CopyCount, Count
+from bierctl.wire.marking import CopyCount, MeterCount
 from bierctl.wire.tlv import Incoming, Unknown
 
 MOST_LEASES = 64  # at one router for one BFIR. A flow takes one for each set.
@@ -29,7 +29,7 @@ _MOST_VISITS = 4 * 4096
 
 
 class Counted(NamedTuple):
-    totals: Count
+    totals: MeterCount
     copies: list[CopyCount]
     drops: dict[str, int]
 
@@ -41,7 +41,7 @@ class Visit(NamedTuple):
     depth: int
     bits: int
     own_bit: int  # 0 unless it is delivered here
-    totals: Count
+    totals: MeterCount
     copies: list[CopyCount]
     drops: dict[str, int]
 

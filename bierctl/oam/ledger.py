@@ -136,16 +136,18 @@ class Ledger:
             yield _fault("lossy-path", bfir, None, bfr_ids, message)
 
     def _silences(self) -> Iterator[dict[str, Any]]:
-        branches: dict[tuple[str, str | None], list[BfrId]] = defaultdict(list)
+        beyond: dict[str, dict[BfrId, str]] = defaultdict(dict)  # the next hops, by router
         for bfr_id, receiver in self.latest.receivers.items():
-            if receiver.state == "silent":
-                branches[receiver.behind, receiver.via].append(bfr_id)
-        for (router, via), bfr_ids in branches.items():
+            if receiver.state == "silent" and receiver.via:
+                beyond[receiver.behind][bfr_id] = receiver.via
+        for router, silent in beyond.items():
+            next_hops = list(dict.fromkeys(silent.values()))
             message = (
-                f"No reply: {router} forwards to {via}, but no count comes from {self._names(bfr_ids)}; either the "
-                "way there is cut, which `bierctl trace` finds, or the agent there is stopped or refuses us."
+                f"No reply: {router} forwards to {listed(next_hops)}, but no count comes from {self._names(silent)}; "
+                "either the way is cut, which `bierctl trace` finds, or the agent there is stopped, refuses us or "
+                "has no way back."
             )
-            yield _fault("no-reply", router, via, bfr_ids, message)
+            yield _fault("no-reply", router, next_hops[0] if len(next_hops) == 1 else None, list(silent), message)
 
     def _nothing_counted(self, bfir: str) -> Iterator[dict[str, Any]]:
         if self.void_seconds and not self.seconds:

@@ -1,4 +1,4 @@
-"""The BFIR's side of alternate marking (RFC 9341): when to change colour, and when a colour has been read.
+"""The BFIR's side of alternate marking (RFC 8321): when to change colour, and when a colour has been read.
 
 The BFIR paints one colour, waits for the last packets of the other to arrive, and surveys that one.
 It does not paint again until the survey is over, so the counts stand still however often it has to
@@ -18,7 +18,7 @@ from bierctl.oam.probe import SEQUENCES, Probing
 from bierctl.wire import tlv
 from bierctl.wire.bitstring import BitString
 from bierctl.wire.echo import Echo
-from bierctl.wire.marking import CountRequest
+from bierctl.wire.marking import MeterRequest
 from bierctl.wire.tlv import Address
 
 _SETTLE = 0.1  # seconds; a request also queues behind the packets that it asks about
@@ -27,6 +27,7 @@ _GATHER = 0.005  # replies that come this close together lead to one batch of fu
 _FIRST_PATIENCE = 1.0
 _PATIENCE = 3.0  # with a router that has answered before
 _LINGER = 0.25  # for one that has not
+_BLOCK = 1.0
 _BFERS_A_SECOND = 500  # a larger flow gets longer blocks
 _LONGEST_BLOCK = 20.0
 _LEASE_MARGIN = 8
@@ -141,7 +142,7 @@ class Marker:
     def _open(self, now: float) -> None:
         subject, last = self._ingress.look(), self._round.surveys if self._round else {}
         forwarding, receivers = subject.forwarding, sum(each.bits.bit_count() for each in subject.bitstrings)
-        self._period = min(_LONGEST_BLOCK, max(1.0, receivers / _BFERS_A_SECOND))
+        self._period = min(_LONGEST_BLOCK, max(_BLOCK, receivers / _BFERS_A_SECOND))
         surveys = {}
         for each in subject.bitstrings:
             here = self._ingress.count(subject, each, self._colour_at_rest, self._lease)
@@ -154,7 +155,7 @@ class Marker:
         if not any(survey.questions() for survey in surveys):
             return True
         if any(survey.is_waiting() for survey in surveys):
-            return age >= (_PATIENCE if self.block else _FIRST_PATIENCE)
+            return age >= (_PATIENCE if self.block else _FIRST_PATIENCE) + self._period - _BLOCK
         return age >= _LINGER
 
     def _ask(self, round_: _Round, clock: Clock) -> list[InBand]:
@@ -175,7 +176,7 @@ class Marker:
     def _request(self, probing: Probing, bitstring: BitString, question: Question, target: int, clock: Clock) -> InBand:
         """It bears the flow's own BitString and entropy, so it takes the flow's own path."""
         source, group = self._channel
-        asking = CountRequest(self._colour_at_rest, self._lease, question.first_copy, group, source).encode()
+        asking = MeterRequest(self._colour_at_rest, self._lease, question.first_copy, group, source).encode()
         carried = bitstring.having(bitstring.bits & ~probing.forwarding.router.bit_in(bitstring))
 
         def build(*tlvs: tlv.Tlv) -> InBand:

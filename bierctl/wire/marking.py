@@ -1,7 +1,7 @@
 """The optional TLVs by which a BFIR reads a flow's counts. All counts are of one colour, and only grow.
 
-64488  Count Request   Colour 8, Lease 8 (seconds), First Copy 16, group, source (none for any)
-64489  Count           Epoch 64, Colour 8, TTL 8, Copies 16, First Copy 16, Reserved 16,
+64488  Meter Request   Colour 8, Lease 8 (seconds), First Copy 16, group, source (none for any)
+64489  Meter Count     Epoch 64, Colour 8, TTL 8, Copies 16, First Copy 16, Reserved 16,
                        Port 32, Received on Port 64, Received 64, Delivered 64
 64490  Copy Count      Packets 64, Hop 32, T 1, 6 1, Reserved 14, Offset 16, address, part of a BitString
 64491  Drop Count      Packets 64, the reason in ASCII
@@ -27,7 +27,7 @@ _LONGEST_BITSTRING = 4096 // 8
 _REASON = re.compile(rb"[a-z0-9_]{1,32}")
 
 
-class CountRequest(NamedTuple):
+class MeterRequest(NamedTuple):
     """The BIER header says the rest of what the flow is known by: its BFIR-id, entropy and set."""
 
     colour: int
@@ -41,7 +41,7 @@ class CountRequest(NamedTuple):
         return Unknown(REQUEST_TYPE, _REQUEST.pack(*self[:3]) + addresses)
 
 
-class Count(NamedTuple):
+class MeterCount(NamedTuple):
     epoch: int  # counts of different epochs cannot be compared
     colour: int
     ttl: int  # with which the request arrived
@@ -80,23 +80,23 @@ class DropCount(NamedTuple):
         return Unknown(DROP_TYPE, self.packets.to_bytes(8) + self.reason.encode())
 
 
-def decode_request(value: bytes) -> CountRequest:
+def decode_request(value: bytes) -> MeterRequest:
     addresses = value[_REQUEST.size :]
     if (size := _GROUP_SIZES.get(len(addresses))) is None:
-        raise Malformed(f"a Count Request cannot have {len(value)} octets")
+        raise Malformed(f"a Meter Request cannot have {len(value)} octets")
     colour, lease, first_copy = _REQUEST.unpack_from(value)
     group, source = ip_address(addresses[:size]), ip_address(addresses[size:]) if addresses[size:] else None
     if colour > 1 or not lease:
-        raise Malformed("a Count Request needs a colour of 0 or 1, and a lease")
+        raise Malformed("a Meter Request needs a colour of 0 or 1, and a lease")
     if not group.is_multicast or (source and (source.is_multicast or source.is_unspecified)):
-        raise Malformed("a Count Request needs a multicast group, and a unicast source or none")
-    return CountRequest(colour, lease, first_copy, group, source)
+        raise Malformed("a Meter Request needs a multicast group, and a unicast source or none")
+    return MeterRequest(colour, lease, first_copy, group, source)
 
 
-def decode_count(value: bytes) -> Count:
+def decode_count(value: bytes) -> MeterCount:
     if len(value) != _COUNT.size:
-        raise Malformed(f"a Count cannot have {len(value)} octets")
-    return Count(*_COUNT.unpack(value))
+        raise Malformed(f"a Meter Count cannot have {len(value)} octets")
+    return MeterCount(*_COUNT.unpack(value))
 
 
 def decode_copy(value: bytes) -> CopyCount:
@@ -117,8 +117,8 @@ def decode_drop(value: bytes) -> DropCount:
 
 
 _KINDS: dict[int, tuple[str, Callable[[bytes], NamedTuple]]] = {
-    REQUEST_TYPE: ("Count Request", decode_request),
-    COUNT_TYPE: ("Count", decode_count),
+    REQUEST_TYPE: ("Meter Request", decode_request),
+    COUNT_TYPE: ("Meter Count", decode_count),
     COPY_TYPE: ("Copy Count", decode_copy),
     DROP_TYPE: ("Drop Count", decode_drop),
 }

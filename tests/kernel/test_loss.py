@@ -193,6 +193,13 @@ def test_a_learned_flow_stays_exact_while_another_receiver_comes_and_goes(net):
     assert (report["packets"], report["void_seconds"], len(report["faults"])) == (packets.sent, 0, 1)
 
 
+def test_watch_redraws_until_it_is_interrupted(net):
+    with net["a"].background(*BIERCTL, "loss", "one", "--watch", stdout=PIPE) as process:
+        assert "Ctrl-C" in process.stdout.readline()
+        process.send_signal(signal.SIGINT)
+        assert process.stdout.read().endswith("there was nothing to lose.\n") and process.wait() == 0
+
+
 def test_what_cannot_be_measured_is_refused(net):
     for flow, words in [("any", "same entropy as the flow from 192.0.2.1"), ("back", "at 'f'"), ("tw1n", "'twin'")]:
         assert words in net["a"].bierctl("loss", flow, status=2).stderr
@@ -203,6 +210,11 @@ def test_a_reload_a_restart_and_a_change_of_path_are_no_loss(net):
     with Measuring(net["a"], "tv") as measuring, stream(net) as packets, packets.running():
         try:
             tables = tomllib.loads(original)
+            for receivers in (["e", "f"], ["c", "e", "f"]):
+                tables["flows"]["tv"]["to"] = receivers
+                net.config.write_text(tomli_w.dumps(tables))
+                net["a"].ask("reload")
+            measuring.until(lambda report: report["seconds"] > 2.5)
             tables["sub-domains"].append({"id": 1, "label-base": 30000})
             net.config.write_text(tomli_w.dumps(tables))
             assert all(net[name].ask("reload")["recompiled"] for name in "ad")

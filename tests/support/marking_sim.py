@@ -60,6 +60,7 @@ class MarkedSim(Sim):
         self.receivers, self.churn = set(list(bfers.values())[1:]), 0
         self.lossy = {}  # the share of data that is lost, by link
         self.dropping = {}  # by router and neighbour: the share of copies that are dropped as too_big
+        self.doubling = set()  # links
         self.oam_loss = 0.0  # of requests on each link, and of replies
         self.released = set()  # routers that answer and do not count
         self.lost, self.imposed = Counter(), Counter()  # by block and place; by block
@@ -172,7 +173,8 @@ class MarkedSim(Sim):
                 self.lost[block, link] += 1
             else:
                 onward = (neighbor.name, neighbor.interface.name, bitstring.having(bits), colour, block, ttl - 1)
-                self.at(self.now + DELAY, self._data, *onward)
+                for _ in range(1 + (link in self.doubling)):
+                    self.at(self.now + DELAY, self._data, *onward)
 
     def _request(self, name, ifindex, packet, origin=False):
         header, tables = decode_header(packet), self.tables[name]

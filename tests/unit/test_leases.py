@@ -1,4 +1,4 @@
-"""What a router answers to a Count Request, byte for byte, and the limits on its leases."""
+"""What a router answers to a Meter Request, byte for byte, and the limits on its leases."""
 
 from ipaddress import ip_address
 
@@ -97,7 +97,7 @@ def test_allow_from_applies():
 def test_describe():
     six = "ff3e" + "00" * 13 + "01" + "20010db8" + "00" * 11 + "02"
     assert marking.describe(64488, bytes.fromhex("000a0003" + six)) == {
-        "name": "Count Request", "colour": 0, "lease": 10, "first_copy": 3, "group": "ff3e::1", "source": "2001:db8::2",
+        "name": "Meter Request", "colour": 0, "lease": 10, "first_copy": 3, "group": "ff3e::1", "source": "2001:db8::2",
     }  # fmt: skip
     assert marking.describe(64490, bytes.fromhex(f"{7:016x} 00000abc 8000 0002 c0000201 0180")) == {
         "name": "Copy Count", "packets": 7, "hop": "0xabc", "address": "192.0.2.1", "tunnel": True, "bits": "0x1800000",

@@ -51,13 +51,13 @@ def test_one_lossy_link_is_one_sentence():
     assert missed(report) == {"c": 0, "d": 0, "e": lost, "f": 0} and places(report) == [("lossy-link", "d", "e")]
     assert list(as_text(report)) == [
         "BIER LOSS of flow tv from a: 500 packets in 5.0 s",
-        "ROUTER      SENT TO IT  LOST ON LINK  LOSS  MISSED",
+        "ROUTER      COPIES SENT  LOST ON LINK  LOSS  MISSED",
         "a",
-        "└─ b              1000             0    0%",
-        "   ├─ c            500             0    0%       0",
-        "   └─ d           1000             0    0%       0",
-        f"      ├─ e         500  {lost:12}  {lost / 5:3g}%  {lost:6}",
-        "      └─ f         500             0    0%       0",
+        "└─ b               1000             0    0%",
+        "   ├─ c             500             0    0%       0",
+        "   └─ d            1000             0    0%       0",
+        f"      ├─ e          500  {lost:12}  {lost / 5:3g}%  {lost:6}",
+        "      └─ f          500             0    0%       0",
         "",
         f"Lossy link: {lost} of 500 packets ({lost / 5:g}%) were lost on the link from d to e; that affects e.",
     ]
@@ -240,3 +240,11 @@ def test_a_relay_whose_port_loses_is_one_finding_and_its_tunnels_are_marked():
     report = sim.measure(1)
     assert places(report) == [("lossy-link", "r", None)] and all(link["tunnel"] for link in report["links"])
     assert report["verdict"][0].startswith(f"Lossy link: {sim.really_lost().total()} of 800 packets")
+
+
+def test_a_link_that_doubles_packets_is_never_shown_as_gain():
+    sim = tree(rate=10)
+    sim.doubling = {("b", "c")}
+    report = sim.measure(1)
+    assert report["verdict"] == ["Nothing could be counted, because c received more packets than b sent."]
+    assert {link["received"] for link in report["links"]} == {0} and not report["ok"]

@@ -197,7 +197,7 @@ def test_the_tree_is_live(site, browser):
         site.losses["deep"] = lossy
 
 
-def test_names_stay_text(site, browser):
+def test_names_stay_text_on_the_page(site, browser):
     browser.open(site.url)
     browser.wait_for("#flows b", MARKUP)
     browser.each("#flows li:nth-child(3) a", "e.click()")

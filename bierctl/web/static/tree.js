@@ -5,7 +5,7 @@
 
 import { counted, number, percent, svg } from "./dom.js";
 
-const ROW = 38, NODE = 26, CHIP_ROW = 23, PAD = 8, GAP = 60, CHAR = 7.3, LONGEST_NAME = 24;
+const ROW = 44, NODE = 26, CHIP_ROW = 23, PAD = 8, GAP = 60, CHAR = 7.3, LONGEST_NAME = 24;
 const MOST_LEAVES = 5, MOST_SINGLED_OUT = 8, TALLEST = 720;
 const UNCOUNTED = {
   "no-route": "no route",
