@@ -2,7 +2,9 @@
 
 import logging
 import os
+import select
 import signal
+import socket
 from collections.abc import Callable, Collection, Mapping
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -11,29 +13,32 @@ from bierctl import runtime
 from bierctl.domain.load import load_domain
 from bierctl.domain.model import Domain, Router
 from bierctl.errors import BierctlError
+from bierctl.kernel import netlink
+from bierctl.kernel.events import drain
 from bierctl.kernel.links import Links
 from bierctl.kernel.ports import Ports
 from bierctl.kernel.prefix_loan import own_addresses
 
 log = logging.getLogger(__name__)
 _SECONDS_BETWEEN_LOOKS = 0.25
+_ADDRESS_GROUPS = (5, 9)  # IPv4 and IPv6
 _SIGNALS = {signal.SIGTERM, signal.SIGINT, signal.SIGHUP}
 
 
 def await_prefix(path: Path, name: str | None, tell: Callable[[str], None] | None) -> Router | None:
     """The router that this machine is, or None if we were told to stop. Without `tell` it does not wait."""
-    links, written = Links(), _written(path)
-    domain = load_domain(path)
+    written, domain = _written(path), load_domain(path)
     with ExitStack() as waiting:
+        events = waiting.enter_context(netlink.open_socket(socket.NETLINK_ROUTE, _ADDRESS_GROUPS))
+        links = Links()
         waiting.callback(links.netlink.close)
         try:
             return _identify(domain, links, name)
         except BierctlError as error:
             if tell is None or name is not None:
                 raise
-            waiting.callback(
-                signal.pthread_sigmask, signal.SIG_SETMASK, signal.pthread_sigmask(signal.SIG_BLOCK, _SIGNALS)
-            )
+            blocked = signal.pthread_sigmask(signal.SIG_BLOCK, _SIGNALS)
+            waiting.callback(signal.pthread_sigmask, signal.SIG_SETMASK, blocked)
             note = Path(runtime.path("waiting"))
             note.write_text(f"{os.getpid()}\n{error}")
             waiting.callback(note.unlink)
@@ -41,7 +46,9 @@ def await_prefix(path: Path, name: str | None, tell: Callable[[str], None] | Non
             tell(f"waiting: {error}")  # the rest of the boot, which may bring the prefix, must go on
             waiting.callback(tell, "")
         while (got := signal.sigtimedwait(_SIGNALS, _SECONDS_BETWEEN_LOOKS)) is None or got.si_signo == signal.SIGHUP:
-            links.refresh_addresses()
+            if select.select([events], [], [], 0)[0]:
+                drain(events)
+                links.refresh_addresses()
             with suppress(BierctlError):
                 if written != (written := _written(path)):  # it may be the file that was wrong
                     domain = load_domain(path)
