@@ -92,8 +92,10 @@ class ControlServer:
             with suppress(OSError):
                 await asyncio.wait_for(writer.wait_closed(), _SECONDS_TO_READ)
         finally:
-            writer.transport.abort()
             self._connections -= Counter([uid])
+            # Python 3.11 fails to abort a transport that has finished closing after a long write.
+            if not writer.transport.is_closing() or writer.transport.get_write_buffer_size():
+                writer.transport.abort()
 
     async def _admit(self, sock: socket.socket, uid: int, gid: int) -> None:
         if self._connections[uid] > (_MOST_PER_USER if uid else _MOST_FOR_ROOT):

@@ -4,10 +4,12 @@ import json
 import socket
 import sys
 from contextlib import ExitStack
+from pathlib import Path
 
 import pytest
 
 from bierctl import runtime
+from bierctl.errors import BierctlError
 from tests.support.net import BIERCTL, eventually
 from tests.support.rig import Rig
 
@@ -114,3 +116,9 @@ def test_stalled_clients_affect_nobody(rig):
         assert rig.router.ask("ping", targets=["us"], count=5, interval=0.05)["ok"]
     with open(rig.router.ask("status")["agent"]["log"]) as log:
         assert "Traceback" not in log.read()
+
+
+def test_an_answer_longer_than_the_socket_takes_at_once(rig):
+    with pytest.raises(BierctlError, match="x' is not a core port"):
+        rig.router.ask("detach", ports=["x" * 900_000])
+    assert "Traceback" not in Path(rig.router.ask("status")["agent"]["log"]).read_text()
