@@ -15,7 +15,7 @@ from bierctl.wire import igmp_packet
 from bierctl.wire.bier import Proto, header_size
 from bierctl.wire.bitstring import BfrId, BitString
 from bierctl.wire.errors import Malformed
-from bierctl.wire.igmp import Kind, Query, Report, Sender, decode_sender
+from bierctl.wire.igmp import Query, Report, Sender, decode_sender
 from bierctl.wire.igmp_packet import Packet, Probe
 
 SOURCE_OCTETS = 512  # of one record. A longer list is widened, and the BFER drops what its ports do not want.
@@ -104,7 +104,7 @@ class Overlay:
         elif not (self._scope.is_bfir if isinstance(message, Report) else self._is_bfir(bfir_id)):
             self._refused["not_a_bfir"] += 1
         else:
-            self._take(bfir_id, message, now)
+            self._take(bfir_id, message, len(packet.source), now)
 
     def advance(self, now: float) -> None:
         if self._refresh_at <= now:
@@ -142,15 +142,15 @@ class Overlay:
                 later = now + self._rng.uniform(0.8, 1) * self._timing.query_interval
                 self._refresh_at = min(self._refresh_at, later)
 
-    def _take(self, bfr_id: BfrId, message: Query | Report, now: float) -> None:
+    def _take(self, bfr_id: BfrId, message: Query | Report, size: int, now: float) -> None:
         if isinstance(message, Query):
-            if reporter := self._reporters.get(len(message.group)):
+            if reporter := self._reporters.get(size):
                 group = message.group if any(message.group) else b""
                 reporter.answer_by(now + self._rng.uniform(0, message.max_response), group)
             return
         self.tracker.receive(bfr_id, self._groups.admitted(message.records), now)
-        if not message.records or message.records[-1].kind in (Kind.IS_IN, Kind.IS_EX):
-            self.tracker.answered(bfr_id, now)
+        if not message.records:
+            self.tracker.end_answer(bfr_id, size)
 
     def _group_for(self, message: Query | Report, size: int) -> bytes:
         settings = self._scope.settings
@@ -162,7 +162,7 @@ class Overlay:
 
     def _send(self, bfers: int, message: Query | Report, size: int, now: float) -> None:
         if bfers & self._own_bit:
-            self._take(self._scope.me.bfr_id, message, now)
+            self._take(self._scope.me.bfr_id, message, size, now)
         self._impose(bfers, Packet(self._source(size), self._group_for(message, size), message, _TTL, False))
 
     def _impose(self, bfers: int, packet: Packet) -> None:

@@ -19,13 +19,14 @@ class Reporter:
         self._rounds: list[OrderedDict[bytes, float]] = [OrderedDict() for _ in range(1 + len(repeats))]
         self._asked = Timers()
         self._answer_at = NEVER
-        self._answering: list[bytes] = []
+        self._answering: list[bytes] | None = None  # the groups that an answer has yet to name
         self._free_at = -NEVER
 
     @property
     def deadline(self) -> float:
         changes = (next(iter(each.values())) for each in self._rounds if each)
-        return max(self._free_at, min(-NEVER if self._answering else self._answer_at, self._asked.deadline, *changes))
+        answer = self._answer_at if self._answering is None else -NEVER
+        return max(self._free_at, min(answer, self._asked.deadline, *changes))
 
     def change(self, group: bytes, wanted: Filter, now: float) -> None:
         if wanted == NOTHING:
@@ -44,12 +45,15 @@ class Reporter:
             self._asked.wake_by(group, when)
 
     def take(self, now: float, octets: int) -> list[Record] | None:
-        """The records of one report, if one is due. They are none where a general query finds no group."""
+        """The records of one report, if one is due. A report of no records ends the answer for all groups."""
         if self.deadline > now:
             return None
-        is_asked = not self._answering and self._answer_at <= now
-        if is_asked:
+        self._free_at = now + self._gap
+        if self._answering is None and self._answer_at <= now:
             self._answering, self._answer_at = list(self.filters), NEVER
+        if self._answering == []:
+            self._answering = None
+            return []
         records: dict[bytes, Record] = {}
         for record in self._due(now):
             if record.group not in records:
@@ -57,8 +61,7 @@ class Reporter:
                 octets -= record.octets
             if octets <= 0:
                 break
-        self._free_at = now + self._gap
-        return list(records.values()) if records or is_asked else None
+        return list(records.values()) or None
 
     def _due(self, now: float) -> Iterator[Record]:
         """What is new goes first. A record is taken off its list only once it is asked for."""

@@ -1,9 +1,9 @@
 """A BFIR's knowledge of each BFER's filters (draft-ietf-bier-mld section 5.2). A leave takes effect at once.
 
 BFERs repeat their state every query interval unasked, so a query is sent only where there is doubt: at a start, to a
-BFER that has just got a route, and to one with a group that is overdue. Such a census asks several times. At its end
-a BFER that has answered loses the groups that it did not name. One that has not keeps them until they time out, since
-its kernel may well be delivering while its agent is away.
+BFER that has just got a route, and to one with a group that is overdue. Such a census asks several times, and an empty
+report ends each answer. A BFER that has ended them all loses the groups that none named. Any other keeps them until
+they time out, since its kernel may well be delivering while its agent is away.
 """
 
 from collections import Counter, OrderedDict
@@ -40,7 +40,7 @@ class Tracker:
         self.changed: dict[tuple[BfrId, bytes], Filter] = {}  # for the owner to take
         self._timing, self._refused = timing, refused
         self._heard: OrderedDict[tuple[BfrId, bytes], float] = OrderedDict()  # the oldest first
-        self._answered: dict[BfrId, float] = {}
+        self._doubts: dict[BfrId, tuple[float, Counter[int]]] = {}  # since when, and its answers by size of address
         self._censuses: list[_Census] = []
         self._doomed: list[tuple[BfrId, bytes, float]] = []  # each goes unless it was heard of since that time
         self._sweep_after = -NEVER
@@ -69,8 +69,13 @@ class Tracker:
                 continue
             self.set(bfr_id, group, wanted, now)
 
-    def answered(self, bfr_id: BfrId, now: float) -> None:
-        self._answered[bfr_id] = now
+    def end_answer(self, bfr_id: BfrId, size: int) -> None:
+        if bfr_id in self._doubts:
+            since, answers = self._doubts[bfr_id]
+            answers[size] += 1
+            if answers[size] == self._timing.robustness + 1:
+                stale = (each for each in self.groups[bfr_id] if self._heard[bfr_id, each] <= since)
+                self._doomed += [(bfr_id, group, since) for group in stale if len(group) == size]
 
     def set(self, bfr_id: BfrId, group: bytes, wanted: Filter, now: float) -> None:
         key = (bfr_id, group)
@@ -79,6 +84,7 @@ class Tracker:
                 self.groups[bfr_id].remove(group)
                 if not self.groups[bfr_id]:
                     del self.groups[bfr_id]
+                    self._doubts.pop(bfr_id, None)
         elif self._fits(key, wanted):
             self._heard[key] = now
             self._heard.move_to_end(key)
@@ -90,7 +96,6 @@ class Tracker:
             self.changed[key] = wanted
 
     def forget(self, bfr_id: BfrId, now: float) -> None:
-        self._answered.pop(bfr_id, None)
         self._doomed += [(bfr_id, group, now) for group in self.groups.get(bfr_id, ())]
 
     def ask(self, bfers: int, now: float) -> None:
@@ -106,15 +111,14 @@ class Tracker:
         self._expire(now)
         queries = []
         for census in [census for census in self._censuses if census.at <= now]:
-            if census.queries:
-                spread = max(_LEAST_RESPONSE, census.bfers.bit_count() * _SECONDS_PER_ANSWER)
-                response = min(spread, self._timing.response_interval)
-                queries.append((census.bfers, response))
-                census.queries, census.at = census.queries - 1, now + response + _PAUSE
-                census.began = min(census.began, now)
-            else:
-                self._conclude(census, now)
-        self._censuses = [census for census in self._censuses if census.bfers]
+            if census.began == NEVER:
+                census.began = now
+                self._doubts |= {each: (now, Counter()) for each in self.groups if census.bfers >> each - 1 & 1}
+            spread = max(_LEAST_RESPONSE, census.bfers.bit_count() * _SECONDS_PER_ANSWER)
+            response = min(spread, self._timing.response_interval)
+            queries.append((census.bfers, response))
+            census.queries, census.at = census.queries - 1, now + response + _PAUSE
+        self._censuses = [census for census in self._censuses if census.queries]
         return queries
 
     def _fits(self, key: tuple[BfrId, bytes], wanted: Filter) -> bool:
@@ -137,16 +141,3 @@ class Tracker:
             if bfr_ids := {bfr_id for (bfr_id, _), _ in overdue}:
                 self.ask(sum(1 << bfr_id - 1 for bfr_id in bfr_ids), now)
                 self._sweep_after = now + max(self._timing.query_interval / 2, _PAUSE)
-
-    def _conclude(self, census: _Census, now: float) -> None:
-        """A BFER that is still answering is looked at again later."""
-        asked, census.bfers, census.at = census.bfers, 0, now + _PAUSE
-        for bfr_id, groups in self.groups.items():
-            answered = self._answered.get(bfr_id, -NEVER)
-            if answered < census.began or not asked >> bfr_id - 1 & 1:
-                continue
-            if answered > now - _PAUSE / 2:
-                census.bfers |= 1 << bfr_id - 1
-            else:
-                stale = (group for group in groups if self._heard[bfr_id, group] <= census.began)
-                self._doomed += [(bfr_id, group, census.began) for group in stale]

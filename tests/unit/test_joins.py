@@ -252,6 +252,18 @@ def test_a_new_bfir_keeps_the_groups_of_a_bfer_whose_agent_is_away_too():
     world.run(100)
 
 
+def test_a_new_bfir_keeps_the_groups_of_a_bfer_that_stops_in_the_middle_of_its_answer():
+    world = settled()
+    world.say("b", "p", report(H, *(record(TO_EX, f"239.2.{n // 256}.{n % 256}") for n in range(1000))), then=3)
+    world.in_bier.clear()
+    world.start("a")
+    while not any(sender == "b" and len(data) > 500 for _, sender, data in world.in_bier):
+        world.run(0.001)
+    world.kill("b")
+    world.run(100)
+    assert len(world["a"].flows) == 1000
+
+
 def test_a_reload_takes_back_what_it_no_longer_covers():
     world = settled()
     world.say("b", "q", JOIN)
