@@ -1,8 +1,7 @@
 """One edge port, or bier0: its queriers, its limits, and its say in who forwards."""
 
-from collections import Counter
-from collections.abc import Collection
-from itertools import islice
+from collections import Counter, OrderedDict
+from collections.abc import Collection, Iterator
 from random import Random
 from typing import NamedTuple
 
@@ -44,7 +43,7 @@ class Edge:
         """bier0 has neither a switch nor another router on it, and so no election."""
         self.election = election
         self.link = Link(up=True)  # as is assumed until the first follow()
-        self.changed: dict[bytes, None] = {}  # the groups whose filter has, in order
+        self.changed: OrderedDict[bytes, None] = OrderedDict()  # the groups whose filter has changed
         self.refused = refused
         self.older_querier = (b"", 0, -NEVER)  # its address, its version, and until when it counts as present
         self._timing, self._rng = Timing.of(settings), rng
@@ -73,15 +72,15 @@ class Edge:
         state = self.queriers[len(group)].groups.get(group)
         return state.filter if state else NOTHING
 
-    def take_changed(self, now: float) -> list[bytes]:
-        """At a pace that a BFIR keeps up with, so that another port's join never waits behind a burst from this."""
-        if not self.changed or self._drained_at - _CHANGES_AT_ONCE * self._per_change > now:
-            return []
-        groups = list(islice(self.changed, _CHANGES_PER_TURN))
-        for group in groups:
-            del self.changed[group]
-        self._drained_at = max(self._drained_at, now) + len(groups) * self._per_change
-        return groups
+    def take_changed(self, now: float) -> Iterator[bytes]:
+        """At a pace that the BFIRs keep up with, so that another port's join never waits behind a burst from this."""
+        for _ in range(_CHANGES_PER_TURN):
+            if not self.changed or self._drained_at - _CHANGES_AT_ONCE * self._per_change > now:
+                return
+            yield self.changed.popitem(last=False)[0]
+
+    def charge(self, changes: int, now: float) -> None:
+        self._drained_at = max(self._drained_at, now) + changes * self._per_change
 
     def follow(self, link: Link, now: float) -> None:
         came_back = link.up and not self.link.up

@@ -102,7 +102,8 @@ class Node:
                     self.overlay.probe(probe)
         self._follow_roles()
         for name, edge in self.edges.items():
-            self._merge(name, edge.take_changed(now), now)
+            for group in edge.take_changed(now):
+                edge.charge(1 + self._merge(name, group, now), now)
         if self.overlay.deadline <= now:
             self.overlay.advance(now)
         return self.take()
@@ -133,20 +134,20 @@ class Node:
                 self.overlay.tracker.set(bfr_id, group, wanted, now)
         self._follow_roles()
         for name, edge in self.edges.items():
-            self._merge(name, list(edge.changed), now)
-            edge.changed.clear()
+            while edge.changed:
+                self._merge(name, edge.changed.popitem()[0], now)
         for name, group in known.ports:
             if name not in self.edges and group in self._groups:
                 self.overlay.want(group, self._audience.merged(group), now, always=True)
 
-    def _merge(self, name: str, groups: list[bytes], now: float) -> None:
-        """Only the ports on which this router forwards count."""
+    def _merge(self, name: str, group: bytes, now: float) -> int:
+        """Only the ports on which this router forwards count. Returns how many sources the BFIRs are told of."""
         edge = self.edges[name]
-        for group in groups:
-            wanted = edge.filter_of(group)
-            self._actions.saved.update([saved.port_line(name, group, wanted)])
-            if self._audience.set(self._names.index(name), group, wanted if edge.forwards else NOTHING):
-                self.overlay.want(group, self._audience.merged(group), now)
+        wanted = edge.filter_of(group)
+        self._actions.saved.update([saved.port_line(name, group, wanted)])
+        if self._audience.set(self._names.index(name), group, wanted if edge.forwards else NOTHING):
+            return self.overlay.want(group, self._audience.merged(group), now)
+        return 0
 
     def _follow_roles(self) -> None:
         before = self._roles

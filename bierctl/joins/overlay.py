@@ -72,11 +72,14 @@ class Overlay:
                     self.tracker.forget(bfr_id, now)
         self._forwarding, self.reachable, self._bfirs = forwarding, reachable, bfirs
 
-    def want(self, group: bytes, wanted: Filter, now: float, always: bool = False) -> None:
+    def want(self, group: bytes, wanted: Filter, now: float, always: bool = False) -> int:
+        """Returns how many sources are to be sent."""
         reporter, wanted = self._reporters[len(group)], wanted.within(SOURCE_OCTETS // len(group))
-        if always or wanted != reporter.filters.get(group, NOTHING):
-            reporter.change(group, wanted, now)
-            self._refresh_at = min(self._refresh_at, now + self._timing.query_interval)
+        if not always and wanted == reporter.filters.get(group, NOTHING):
+            return 0
+        reporter.change(group, wanted, now)
+        self._refresh_at = min(self._refresh_at, now + self._timing.query_interval)
+        return len(wanted.sources)
 
     def knows(self, sender: Sender) -> bool:
         """Whether the domain has a router with this BFR-id and this prefix."""

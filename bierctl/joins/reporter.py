@@ -5,6 +5,7 @@ Every record holds a group's whole filter, so that any one that arrives makes up
 
 from collections import OrderedDict
 from collections.abc import Iterator, Sequence
+from itertools import chain
 
 from bierctl.joins.filters import NOTHING, Filter
 from bierctl.joins.timers import NEVER, Timers
@@ -20,6 +21,7 @@ class Reporter:
         self._asked = Timers()
         self._answer_at = NEVER
         self._answering: list[bytes] | None = None  # the groups that an answer has yet to name
+        self._answers_first = False
         self._free_at = -NEVER
 
     @property
@@ -55,7 +57,10 @@ class Reporter:
             self._answering = None
             return []
         records: dict[bytes, Record] = {}
-        for record in self._due(now):
+        # New changes go first, but however many there are, answers get every other report.
+        self._answers_first = not self._answers_first
+        lists = (self._changes(now), self._answers(now))
+        for record in chain(*lists[:: -1 if self._answers_first else 1]):
             if record.group not in records:
                 records[record.group] = record
                 octets -= record.octets
@@ -63,14 +68,15 @@ class Reporter:
                 break
         return list(records.values()) or None
 
-    def _due(self, now: float) -> Iterator[Record]:
-        """What is new goes first. A record is taken off its list only once it is asked for."""
+    def _changes(self, now: float) -> Iterator[Record]:
         for number, waiting in enumerate(self._rounds):
             while waiting and next(iter(waiting.values())) <= now:
                 group = waiting.popitem(last=False)[0]
                 if number < len(self._repeats):
                     self._rounds[number + 1][group] = now + self._repeats[number]
                 yield self._record(group, Kind.TO_IN, Kind.TO_EX)
+
+    def _answers(self, now: float) -> Iterator[Record]:
         for group in self._asked.due(now):
             if group in self.filters:
                 yield self._record(group, Kind.IS_IN, Kind.IS_EX)

@@ -353,11 +353,13 @@ def test_many_groups_and_sources_go_in_paced_reports_that_fit_the_mtu():
     assert min(later[0] - first[0] for first, later in pairwise(world.in_bier)) > 0.0049
 
 
-def test_a_burst_on_one_port_is_passed_on_slowly_and_another_port_does_not_wait():
-    world = settled()
-    world.say("b", "q", report(H, *(record(TO_EX, f"239.2.{n // 256}.{n % 256}") for n in range(4000))), then=0.5)
+@pytest.mark.parametrize(("groups", "sources"), [(4000, 0), (40, 99)])
+def test_a_burst_on_one_port_is_passed_on_slowly_and_another_port_does_not_wait(groups, sources):
+    world, blocked = settled(), [f"10.1.0.{n}" for n in range(sources)]
+    burst = [record(TO_EX, f"239.2.{n // 256}.{n % 256}", *blocked) for n in range(groups)]
+    world.say("b", "q", report(H, *burst), then=0.5)
     world.say("b", "p", JOIN, then=0.006)
-    assert gets(world) == ["b/p"] and 1000 < len(world["a"].flows) < 1200
+    assert gets(world) == ["b/p"] and 1000 < len(world["a"].flows) < 1300
     world.run(1.5)
     assert len(world["a"].flows) == 4001
 

@@ -220,6 +220,13 @@ def test_a_bfir_speaks_the_queriers_version(member, version, kind, leaves):
     assert sent_by(member, 270, 270)[0][1] == report("10.0.0.1", record(TO_EX, "239.0.0.1"))
 
 
+def test_many_changes_do_not_keep_an_answer_from_being_sent(member):
+    many = {packed(f"239.1.{n // 256}.{n % 256}"): EVERYTHING for n in range(9000)}
+    member.want(many | {packed("239.0.0.1"): EVERYTHING}, 10)
+    member.hear(Query(packed("239.0.0.1"), 1), 10)
+    assert any(record(IS_EX, "239.0.0.1") in data for _, data in sent_by(member, 10, 10.5))
+
+
 def test_a_long_list_of_sources_is_split(member):
     sources = [f"10.1.{n // 256}.{n % 256}" for n in range(400)]
     member.want({packed("239.0.0.1"): Filter(False, frozenset(map(packed, sources)))}, 10)
