@@ -63,8 +63,8 @@ def run_agent(
             me = service.await_prefix(Path(config), router, notify_systemd if wait else None)
             if me is None:
                 return
-        if wait:
-            service.expect_ports([name for name in ports if name not in me.edge])
+            if wait:
+                service.expect_ports([name for name in ports if name not in me.edge])
         if exact:
             named, ports = ports, service.withdraw_others(ports, _read("named.json"))
             Path(runtime.path("named.json")).write_text(json.dumps(named))
