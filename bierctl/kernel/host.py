@@ -73,12 +73,16 @@ def _bring_up(links: Links, link: Link) -> None:
     links.refresh([link.peer])
 
 
+def routed_groups(host: Link) -> set[IPv4Network | IPv6Network]:
+    return set(routes.networks(_ROUTE_PROTOCOL, host.ifindex))
+
+
 def route_groups(links: Links, groups: Collection[Address | IPv4Network | IPv6Network]) -> None:
     """Routes groups and ranges of them to bier0, so that an application need not name an interface to send or join."""
     host = links.named(HOST_PORT)
     if host is None:
         return
-    present, wanted = set(routes.networks(_ROUTE_PROTOCOL, host.ifindex)), set(map(ip_network, groups))
+    present, wanted = routed_groups(host), set(map(ip_network, groups))
     for group in present ^ wanted:
         ipv6 = group.version == 6
         with explained(f"route {group} to {HOST_PORT}", ignore=(errno.EEXIST, errno.ESRCH, errno.ENODEV, errno.EACCES)):

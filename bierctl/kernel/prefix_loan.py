@@ -7,7 +7,7 @@ routes say. That would be `lo`, or a cloud machine's port, and neither leads to 
 import errno
 from ipaddress import ip_address
 
-from bierctl.kernel.host import HOST_PORT
+from bierctl.kernel.host import HOST_PORT, route_groups, routed_groups
 from bierctl.kernel.links import Link, Links, explained
 from bierctl.wire.tlv import Address
 
@@ -46,7 +46,9 @@ class PrefixLoan:
             for address in self._borrowed(host):
                 if address == prefix and lenders and self._outlet(address) not in lenders:
                     return
+                groups = routed_groups(host)  # a link's IPv4 routes go with its last address, and without an event
                 links.netlink.addr("del", index=host.ifindex, address=str(address), prefixlen=32, label=_LABEL)
+                route_groups(links, groups)
             if lenders:
                 links.netlink.addr("add", index=host.ifindex, address=str(prefix), prefixlen=32, label=_LABEL)
                 links.refresh_addresses()

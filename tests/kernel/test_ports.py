@@ -1,19 +1,23 @@
 """A port's mode follows what is asked for and what is true of the port, and the service's settings rule."""
 
+import os
 import re
+import select
 import shutil
 import signal
 import socket
+import struct
 from contextlib import contextmanager
 from ipaddress import ip_address, ip_network
+from socket import AF_INET, SOCK_DGRAM
 from subprocess import DEVNULL
 
 import pytest
 
-from bierctl.kernel import host
+from bierctl.kernel import bpf, host
 from bierctl.kernel.links import Links
 from tests.kernel.test_lifecycle import SIX_LINES, add_foreign_filter
-from tests.support.net import BIERCTL, PATIENCE, Network, eventually
+from tests.support.net import BIERCTL, PATIENCE, Network, eventually, passing_program
 from tests.support.streams import Stream
 
 DOMAIN = SIX_LINES.replace("bfr-id = 1", 'bfr-id = 1\nedge = ["eth2"]')
@@ -158,6 +162,16 @@ def test_a_filter_ahead_of_ours_is_warned_of_and_tc_mode_lives_beside_others_xdp
     a.ask("attach", ports=["eth1"], mode="auto")
 
 
+@pytest.mark.skipif(tuple(map(int, os.uname().release.split(".")[:2])) < (6, 6), reason="Linux has tcx from 6.6 on")
+def test_a_tcx_program_is_warned_of(net):
+    with net.a.entered():
+        request = struct.pack("3I", socket.if_nametoindex("eth1"), (theirs := passing_program()["their_filter"]).fd, 46)
+        bpf._bpf(8, "12s", request)  # BPF_PROG_ATTACH
+        assert f"by the tcx program with id {theirs.id}" in warnings(net.a)
+        bpf._bpf(9, "12s", request)
+    assert "tcx" not in warnings(net.a)
+
+
 def test_groups_and_ranges_are_routed_to_bier0():
     with Network() as net, (node := net.node("h")).entered():
         links = Links()
@@ -166,6 +180,23 @@ def test_groups_and_ranges_are_routed_to_bier0():
             host.route_groups(links, [ip_network(each) if "/" in each else ip_address(each) for each in groups])
             routes = node.ip("route show table all proto 179")
             assert sorted(line.split()[0] for line in routes.splitlines()) == sorted(groups)
+
+
+def test_a_sender_that_connects_reaches_the_receivers_whenever_its_prefix_came(net):
+    def arrives():
+        with net.a.socket(AF_INET, SOCK_DGRAM) as receiver, net.b.socket(AF_INET, SOCK_DGRAM) as sender:
+            receiver.bind(("232.1.1.1", 5001))
+            receiver.setsockopt(0, socket.IP_ADD_MEMBERSHIP, socket.inet_aton("232.1.1.1") + bytes(4))
+            sender.connect(("232.1.1.1", 5001))
+            sender.send(b"x")
+            return select.select([receiver], [], [], 0.2)[0] and receiver.recvfrom(9)[1][0] == "192.0.2.2"
+
+    eventually(arrives)
+    net.b.ip("address del 192.0.2.2/32 dev lo", "address add 192.0.2.2/32 dev lo")
+    eventually(arrives)
+    net.b.ip("address del 192.0.2.2/32 dev lo")
+    eventually(lambda: "192.0.2.2" not in net.b.ip("address show"))
+    net.b.ip("address add 192.0.2.2/32 dev lo")
 
 
 @contextmanager
