@@ -209,6 +209,15 @@ def test_a_report_inside_bier():
     assert (extension["bfr_id"], extension["prefix"]) == (2, "192.0.2.2")
 
 
+def test_an_ospf_advertisement():
+    lsa = "0001420b 07000001 c0000209 80000001 00000038  00010020 01200000 c0000209  00090014 05000109 00000000"
+    update = bytes.fromhex("02040054" + "00" * 20 + "00000001" + lsa + "000a0008 00003e80 30000000")
+    document = decoded(pcap([in_ip(89, update), in_ip(89, bytes.fromhex("0201002c") + bytes(40))]))
+    wanted = {"prefix": "192.0.2.9/32", "sub_domain": 5, "bfr_id": 265, "bsl": 256, "label": 16000}
+    assert document["packets"][0]["layers"][-1].items() >= wanted.items()
+    assert document["skipped"] == {"OSPF without a BIER advertisement": 1}
+
+
 @needs_captures
 def test_another_implementations_advertisement():
     document = decoded((SHARED / "captures/freertr-ospf-bsl256.pcap").read_bytes())
