@@ -20,7 +20,7 @@ int bierctl_core(struct xdp_md *xdp)
 	enum drop reason;
 
 	if (is_tunnel(&frame)) {
-		if (!enter(&c, xdp->ingress_ifindex) || !is_addressed_to(&frame, c.port) || c.port->role != ROLE_CORE)
+		if (!enter(&c, xdp, xdp->ingress_ifindex) || !is_addressed_to(&frame, c.port) || c.port->role != ROLE_CORE)
 			return XDP_PASS;
 		if (!c.port->native || !ends_here(&c, &frame) || may_be_unfinished(&frame))
 			return XDP_PASS;
@@ -35,7 +35,7 @@ int bierctl_core(struct xdp_md *xdp)
 	if (verdict != XDP_ABORTED)
 		return verdict;
 	frame = xdp_frame(xdp);
-	if (!is_bier(&frame, 0) || !enter(&c, xdp->ingress_ifindex) || !is_addressed_to(&frame, c.port))
+	if (!is_bier(&frame, 0) || !enter(&c, xdp, xdp->ingress_ifindex) || !is_addressed_to(&frame, c.port))
 		return XDP_PASS;
 	if ((reason = receive(&c, &frame))) {
 		refuse(&c, &frame, reason);
@@ -56,7 +56,7 @@ int bierctl_edge(struct xdp_md *xdp)
 	union channel key = {};
 	bool bier = is_bier(&frame, 0);
 
-	if (!(bier || read_flow_key(&frame, &key)) || !enter(&c, xdp->ingress_ifindex))
+	if (!(bier || read_flow_key(&frame, &key)) || !enter(&c, xdp, xdp->ingress_ifindex))
 		return XDP_PASS;
 	if (bier)
 		return xdp_drop(&c, DROP_BIER_ON_EDGE);
@@ -92,7 +92,7 @@ int bierctl_egress(struct xdp_md *xdp)
 		return XDP_DROP;
 	if (!(decision->mark & UNFINISHED))
 		return XDP_PASS;
-	if (!enter_bank(&c, decision->mark / IN_BANK_1 % 2, xdp->egress_ifindex))
+	if (!enter_bank(&c, xdp, decision->mark / IN_BANK_1 % 2, xdp->egress_ifindex))
 		return XDP_DROP;
 	/* After a broadcast that failed half way, a queue can hold frames of former tables, or of a former program. */
 	if (unlikely(decision->stamp != c.bank->stamp))
@@ -117,7 +117,7 @@ int bierctl_tc_core(struct __sk_buff *skb)
 
 	if (foreign && (tunnel || (others && !is_expired_echo(&frame, above))))
 		return TC_ACT_UNSPEC;
-	if (!enter(&c, skb->ifindex) || !is_addressed_to(&frame, c.port))
+	if (!enter(&c, skb, skb->ifindex) || !is_addressed_to(&frame, c.port))
 		return TC_ACT_UNSPEC;
 	if (foreign) {
 		if (is_expired_echo(&frame, above))
@@ -131,6 +131,8 @@ int bierctl_tc_core(struct __sk_buff *skb)
 		return TC_ACT_UNSPEC;
 	if (!untag(skb, &frame))
 		return tc_drop(&c, DROP_INTERNAL);
+	if (tunnel && skb->gso_size)
+		return send_to_be_parted(skb, &c);
 	if (tunnel && (reason = tc_unwrap(skb, &c, &frame))) {
 		count_received(&c);
 		return tc_drop(&c, reason);
@@ -159,12 +161,12 @@ int bierctl_tc_edge(struct __sk_buff *skb)
 	u32 above = 0;
 	bool alert = false, bier = may_be_bier(skb), tunnel = may_be_tunnel(skb);
 
-	if (!(bier || tunnel || may_be_flow(skb)) || !pull(skb, &frame) || !enter(&c, skb->ifindex))
+	if (!(bier || tunnel || may_be_flow(skb)) || !pull(skb, &frame) || !enter(&c, skb, skb->ifindex))
 		return TC_ACT_UNSPEC;
 	if (skb->protocol == be16(ETHERTYPE_MPLS) && read_labels(&frame, &above, &alert) == STACK_FOREIGN)
 		return TC_ACT_UNSPEC;
 	if (bier || (tunnel && is_tunnel(&frame) && ends_here(&c, &frame)))
-		return tc_drop(&c, DROP_BIER_ON_EDGE);
+		return !bier && was_parted(skb, &c) ? TC_ACT_STOLEN : tc_drop(&c, DROP_BIER_ON_EDGE);
 	if (!may_be_flow(skb) || !read_flow_key(&frame, &key))
 		return TC_ACT_UNSPEC;
 	if (is_control_group(&c, &key))
@@ -190,7 +192,7 @@ int bierctl_probe(struct __sk_buff *skb)
 {
 	struct context c;
 
-	if (!may_be_bier(skb) || !enter(&c, skb->ifindex) || skb->len - ETH_HLEN <= c.bank->bier0_mtu)
+	if (!may_be_bier(skb) || !enter(&c, skb, skb->ifindex) || skb->len - ETH_HLEN <= c.bank->bier0_mtu)
 		return TC_ACT_UNSPEC;
 	return bpf_redirect(c.bank->bier0, BPF_F_INGRESS);
 }

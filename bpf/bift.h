@@ -122,32 +122,64 @@ static __always_inline void plan_short(struct copies *copies, u64 *rest, const u
 	}
 }
 
-/* `pending` has a bit for each word of `rest` that is not zero. A branch for each word would exhaust the verifier. */
-static __always_inline void plan_long(struct copies *copies, volatile u64 *rest, u64 pending, const u64 *bift,
-				      const u32 words)
+static __always_inline struct copies planned(const struct context *c, const bool list)
 {
-	rolled for (u64 round = 0; round < ROOM && pending; round++) {
-		u64 word = lowest_bit(pending) % words, slot = neighbor_of(bift, words, word, rest[word]);
-		const u64 *fbm = fbm_of(bift, slot, words);
+	return (struct copies){ c->bank, list ? c->cpu->order : NULL, .count = c->packet->copies };
+}
 
-		add_copy(copies, slot);
-		pending = 0;
-		for (u32 i = 0; i < words; i++) {
-			u64 left = rest[i] & ~fbm[i];
+static __always_inline void keep_plan(const struct context *c, const struct copies *copies)
+{
+	c->packet->neighbors += copies->neighbors;
+	c->packet->ways |= copies->ways;
+	c->packet->copies = copies->count;
+	c->packet->last_neighbor = copies->last;
+}
 
-			rest[i] = left;
-			pending |= is_nonzero(left) << i;
-		}
+/* A branch for each word would exhaust the verifier, so `pending` says which are not zero. */
+static __always_inline void plan_long(const struct context *c, const u64 *bift, const u32 words)
+{
+	volatile u64 *rest = c->cpu->rest;
+	struct copies copies = planned(c, true);
+
+	if (!bift)
+		return;
+
+	u64 word = lowest_bit(c->packet->pending) % words, slot = neighbor_of(bift, words, word, rest[word]), pending = 0;
+
+	add_copy(&copies, slot);
+	keep_plan(c, &copies);
+	for (u32 i = 0; i < words; i++) {
+		u64 left = rest[i] & ~fbm_of(bift, slot, words)[i];
+
+		rest[i] = left;
+		pending |= is_nonzero(left) << i;
 	}
+	c->packet->pending = pending;
+}
+
+/* Plans one copy of a long BitString. */
+SUBPROGRAM(plan_round, u64 bank)
+{
+	struct context c;
+
+	if (!resume(&c, ctx, bank))
+		return 0;
+
+	u32 index = c.packet->bift;
+
+#define X(length, map)                                          \
+	if (length > SHORT_WORDS && words_of(c.packet) == length) \
+		plan_long(&c, lookup(map, &index), length);
+	FOR_EACH_BSL(X)
+#undef X
+	return 0;
 }
 
 /* Adds the neighbours that get a copy to c->packet. For tc, it lists them in c->cpu->order. */
 static __always_inline bool plan_words(const struct context *c, const volatile u64 *bits, const u64 *bift,
 				       const u32 words, const bool list)
 {
-	volatile u64 *rest = c->cpu->rest;
-	u64 short_rest[SHORT_WORDS], unrouted = 0, pending = 0;
-	struct copies copies = { c->bank, list ? c->cpu->order : NULL, .count = c->packet->copies };
+	u64 rest[SHORT_WORDS], unrouted = 0, pending = 0;
 
 	if (!bits || !bift)
 		return false;
@@ -157,21 +189,21 @@ static __always_inline bool plan_words(const struct context *c, const volatile u
 		unrouted |= word & bift[ROW_UNROUTED * words + i];
 		word &= bift[ROW_ROUTED * words + i];
 		if (words <= SHORT_WORDS) {
-			short_rest[i] = word;
-		} else {
 			rest[i] = word;
+		} else {
+			((volatile u64 *)c->cpu->rest)[i] = word;
 			pending |= is_nonzero(word) << i;
 		}
 	}
 	c->packet->unrouted = is_nonzero(unrouted);
-	if (words > SHORT_WORDS)
-		plan_long(&copies, rest, pending, bift, words);
-	else
-		plan_short(&copies, short_rest, bift, words);
-	c->packet->neighbors += copies.neighbors;
-	c->packet->ways |= copies.ways;
-	c->packet->copies = copies.count;
-	c->packet->last_neighbor = copies.last;
+	if (words <= SHORT_WORDS) {
+		struct copies copies = planned(c, list);
+
+		plan_short(&copies, rest, bift, words);
+		keep_plan(c, &copies);
+	} else {
+		c->packet->pending = pending;
+	}
 	return true;
 }
 
@@ -190,13 +222,16 @@ static __always_inline bool plan(const struct context *c, const struct frame *fr
 
 	packet->bift = index;
 
-#define X(length, map)                                                                                       \
-	if (words_of(packet) == length)                                                                      \
-		return plan_words(c, frame ? span(frame, BITSTRING_AT, 8 * length) : bits, lookup(map, &index), \
-				  length, frame && !frame->xdp);
+#define X(length, map)                                                                                           \
+	if (words_of(packet) == length &&                                                                        \
+	    !plan_words(c, frame ? span(frame, BITSTRING_AT, 8 * length) : bits, lookup(map, &index), length, \
+			frame && !frame->xdp))                                                                   \
+		return false;
 	FOR_EACH_BSL(X)
 #undef X
-	return false;
+	rolled for (u64 round = 0; LONGEST_WORDS > SHORT_WORDS && round < ROOM && packet->pending; round++)
+		plan_round(c->ctx, c->bank->index, 0, 0);
+	return true;
 }
 
 static __always_inline void mask_words(u64 *to, const u64 *from, const u64 *bift, u64 neighbor, const u32 words)

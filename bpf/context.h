@@ -30,6 +30,12 @@ _Static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "only little-endian ma
 #define only_value(map) ((void *)bpf_pseudo_fd(BPF_PSEUDO_MAP_VALUE, map))
 #define map_pointer(map) ((void *)bpf_pseudo_fd(BPF_PSEUDO_MAP_FD, map))
 
+/* A function that the verifier checks once, however often it is called; see bierctl/kernel/linker.py.
+ * It takes the program's context and three numbers. */
+#define SUBPROGRAM(name, ...)                                                  \
+	static u64 (*name)(void *, u64, u64, u64) = (void *)CALL_##name; \
+	__attribute__((section(".bpf.fn." #name))) u64 name##_body(void *ctx, __VA_ARGS__)
+
 struct frame {
 	u8 *data, *end; /* what can be read directly */
 	u32 length;
@@ -38,6 +44,7 @@ struct frame {
 };
 
 struct context {
+	void *ctx;
 	const struct bank *bank;
 	const struct port *port;
 	struct cpu *cpu;
@@ -63,6 +70,14 @@ static __always_inline u64 between(u64 length, const u64 least, const u64 most)
 		length = least;
 	opaque(length);
 	return length > most ? most : length;
+}
+
+static __always_inline struct frame xdp_frame(struct xdp_md *xdp)
+{
+	const volatile struct xdp_md *fresh = xdp;
+	u8 *data = (u8 *)(long)fresh->data, *end = (u8 *)(long)fresh->data_end;
+
+	return (struct frame){ data, end, end - data, xdp, true };
 }
 
 static __always_inline bool has_octets(const struct frame *frame, const u32 size)
@@ -99,11 +114,21 @@ static __always_inline u64 mac_at(const u8 *octets)
 	return *(const u32 *)octets | (u64) * (const u16 *)(octets + 4) << 32;
 }
 
-static __always_inline bool enter_bank(struct context *c, u32 bank, u32 ifindex)
+/* All but the port. A subprogram takes up its caller's context with it. */
+static __always_inline bool resume(struct context *c, void *ctx, u32 bank)
 {
 	u32 zero = 0;
 
-	if (unlikely(!(c->bank = lookup(MAP_BANKS, &bank))))
+	c->ctx = ctx;
+	if (unlikely(!(c->bank = lookup(MAP_BANKS, &bank)) || !(c->cpu = lookup(MAP_CPU, &zero))))
+		return false;
+	c->packet = &c->cpu->packet;
+	return true;
+}
+
+static __always_inline bool enter_bank(struct context *c, void *ctx, u32 bank, u32 ifindex)
+{
+	if (!resume(c, ctx, bank))
 		return false;
 
 	/* The agent picks a multiplier under which no two ports collide. */
@@ -111,16 +136,13 @@ static __always_inline bool enter_bank(struct context *c, u32 bank, u32 ifindex)
 
 	c->port = &c->bank->ports[c->bank->port_slots[below(hash, sizeof(c->bank->port_slots))]];
 	opaque(c->port); /* or the address is worked out again at each use */
-	if (unlikely(c->port->ifindex != ifindex || !(c->cpu = lookup(MAP_CPU, &zero))))
-		return false;
-	c->packet = &c->cpu->packet;
-	return true;
+	return c->port->ifindex == ifindex;
 }
 
 /* The agent fills the idle bank and then flips the index, which is read here once per packet. */
-static __always_inline bool enter(struct context *c, u32 ifindex)
+static __always_inline bool enter(struct context *c, void *ctx, u32 ifindex)
 {
-	return enter_bank(c, *(volatile u32 *)only_value(MAP_ACTIVE), ifindex);
+	return enter_bank(c, ctx, *(volatile u32 *)only_value(MAP_ACTIVE), ifindex);
 }
 
 static __always_inline void clear_packet(const struct context *c)

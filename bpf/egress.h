@@ -26,24 +26,39 @@ static __always_inline bool start_set(const struct context *c, struct cursor *cu
 	return any;
 }
 
-/* Moves on to the flow's next set that has bits for this port. */
-static __always_inline bool next_set(const struct context *c, struct cursor *cursor, const struct decision *decision,
-				     void *bifts, const u32 words)
+enum part { PART_NONE, PART_ELSEWHERE, PART_HERE };
+
+/* Moves a port's cursor on to the next set of a flow, and says whether that has bits for the port. */
+SUBPROGRAM(start_part, u64 bank, u64 id, u64 port)
 {
-	rolled for (u32 i = 0; i < NATIVE_SETS; i++) {
-		const struct flow *part = find_part(decision->detail, cursor->next_part++);
+	struct context c;
+	u32 slot = port;
+	struct cursor *cursor = lookup(MAP_CURSORS, &slot);
+	const struct flow *part = cursor ? find_part(id, cursor->next_part++) : NULL;
 
-		if (!part)
-			break;
+	if (!part || !resume(&c, ctx, bank))
+		return PART_NONE;
 
-		const struct bier *bier = (const struct bier *)part->header;
+	const struct bier *bier = (const struct bier *)part->header;
 
-		cursor->si = part->si;
-		cursor->bift = pick_bift(c, part->sub_domain, part->si, be32(bier->entropy) & MAX_ENTROPY);
-		if (start_set(c, cursor, (const u64 *)(bier + 1), bpf_map_lookup_elem(bifts, &cursor->bift), words))
-			return true;
-	}
-	return false;
+	c.port = &c.bank->ports[below(port, PORT_SLOTS)];
+	cursor->si = part->si;
+	cursor->bift = pick_bift(&c, part->sub_domain, part->si, be32(bier->entropy) & MAX_ENTROPY);
+#define X(length, map)                                                                                               \
+	if (words_of(part) == length && start_set(&c, cursor, (const u64 *)(bier + 1), lookup(map, &cursor->bift), length)) \
+		return PART_HERE;
+	FOR_EACH_BSL(X)
+#undef X
+	return PART_ELSEWHERE;
+}
+
+static __always_inline bool next_set(const struct context *c, const struct decision *decision)
+{
+	u64 found = PART_ELSEWHERE;
+
+	rolled for (u64 i = 0; i < NATIVE_SETS && found == PART_ELSEWHERE; i++)
+		found = start_part(c->ctx, c->bank->index, decision->detail, c->port->slot);
+	return found == PART_HERE;
 }
 
 /* Gives the frame the next neighbour's bits, and returns that neighbour, or -1. */
@@ -61,10 +76,10 @@ static __always_inline s64 take_turn(const struct context *c, const struct decis
 		cursor->next_part = 0;
 		cursor->si = route->place.si;
 		cursor->bift = route->bift;
-		if (several_sets ? !next_set(c, cursor, decision, bifts, words) :
+		if (several_sets ? !next_set(c, decision) :
 				   !start_set(c, cursor, bits, bpf_map_lookup_elem(bifts, &cursor->bift), words))
 			return -1;
-	} else if (!has_any(cursor->rest, words) && !(several_sets && next_set(c, cursor, decision, bifts, words))) {
+	} else if (!has_any(cursor->rest, words) && !(several_sets && next_set(c, decision))) {
 		return -1;
 	}
 

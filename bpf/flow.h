@@ -136,7 +136,33 @@ static __always_inline void decrement_ip_ttl(const struct frame *frame, u32 offs
 	}
 }
 
-/* Plans the copies of all the flow's sets. */
+static __always_inline bool plan_set(const struct context *c, const struct frame *frame, const struct flow *set, u64 part)
+{
+	volatile struct packet *packet = c->packet;
+	const struct bier *bier = (const struct bier *)set->header;
+
+	packet->si = set->si;
+	if (!plan(c, NULL, (const u64 *)(bier + 1)))
+		return false;
+
+	u32 tally = find_tally(c, bier, set->sub_domain, set->si, frame, ETH_HLEN);
+
+	c->cpu->part_unrouted[below(part, MAX_NATIVE_SETS)] = packet->unrouted;
+	c->cpu->part_tallies[below(part, MAX_NATIVE_SETS)] = tally;
+	packet->tally |= tally; /* of several sets, it only says whether any is measured */
+	return true;
+}
+
+SUBPROGRAM(plan_part, u64 bank, u64 id, u64 part)
+{
+	struct context c;
+	struct frame frame = xdp_frame(ctx);
+	const struct flow *set = find_part(id, part);
+
+	return set && resume(&c, ctx, bank) && plan_set(&c, &frame, set, part);
+}
+
+/* Plans the copies of all the flow's sets, in XDP. */
 static __always_inline bool plan_flow(const struct context *c, const struct frame *frame, const struct flow *flow)
 {
 	volatile struct packet *packet = c->packet;
@@ -148,20 +174,12 @@ static __always_inline bool plan_flow(const struct context *c, const struct fram
 	packet->ttl = be32(bier->label);
 	packet->entropy = be32(bier->entropy) & MAX_ENTROPY;
 	packet->origin = true;
-	rolled for (u32 part = 0; part < NATIVE_SETS; part++) {
-		if (part && !(flow = find_part(flow->id, part)))
+	if (!plan_set(c, frame, flow, 0))
+		return false;
+	rolled for (u64 part = 1; part < NATIVE_SETS && part < *(const volatile u16 *)&flow->parts; part++)
+		if (!plan_part(c->ctx, c->bank->index, flow->id, part))
 			return false;
-		bier = (const struct bier *)flow->header;
-		packet->si = flow->si;
-		if (!plan(c, NULL, (const u64 *)(bier + 1)))
-			return false;
-		c->cpu->part_unrouted[part] = packet->unrouted;
-		c->cpu->part_tallies[part] = find_tally(c, bier, flow->sub_domain, flow->si, frame, ETH_HLEN);
-		packet->tally |= c->cpu->part_tallies[part]; /* of several sets, it only says whether any is measured */
-		if (part + 1 >= *(const volatile u16 *)&flow->parts)
-			return true;
-	}
-	return false;
+	return true;
 }
 
 static __always_inline void count_imposed(const struct context *c, const struct flow *flow)

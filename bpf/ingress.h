@@ -15,6 +15,27 @@ struct source_mark {
 	u32 ifindex;
 } __attribute__((packed));
 
+/* GRO can merge a tunnel's datagrams. They cross bier0 too, which parts them, and then come back to their port. */
+static __always_inline int send_to_be_parted(struct __sk_buff *skb, const struct context *c)
+{
+	struct source_mark mark = { 0, c->port->ifindex };
+
+	if (bpf_skb_store_bytes(skb, 6, &mark, sizeof(mark), 0))
+		return tc_drop(c, DROP_INTERNAL);
+	transmit(skb, c, c->bank->bier0, 0);
+	return TC_ACT_STOLEN;
+}
+
+static __always_inline bool was_parted(struct __sk_buff *skb, const struct context *c)
+{
+	struct source_mark mark = { 1 };
+
+	if (c->port->role != ROLE_HOST || bpf_skb_load_bytes(skb, 6, &mark, sizeof(mark)) || mark.zero)
+		return false;
+	transmit(skb, c, mark.ifindex, BPF_F_INGRESS);
+	return true;
+}
+
 static __always_inline bool may_fragment(const struct frame *frame)
 {
 	__be16 *ip = span(frame, ETH_HLEN, IPV4_HLEN);

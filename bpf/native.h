@@ -35,14 +35,6 @@ struct route {
 	u32 bift, ttl, tally;
 };
 
-static __always_inline struct frame xdp_frame(struct xdp_md *xdp)
-{
-	const volatile struct xdp_md *fresh = xdp;
-	u8 *data = (u8 *)(long)fresh->data, *end = (u8 *)(long)fresh->data_end;
-
-	return (struct frame){ data, end, end - data, xdp, true };
-}
-
 static __always_inline int xdp_drop(const struct context *c, enum drop reason)
 {
 	count_drop(c, reason);

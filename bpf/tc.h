@@ -164,8 +164,8 @@ static __always_inline bool write_macs(struct __sk_buff *skb, const struct neigh
 	return true;
 }
 
-/* c->cpu->sum is that of the payload. Returns an error. */
-static __always_inline int write_tunnel(struct __sk_buff *skb, const struct context *c, const struct neighbor *neighbor,
+/* c->cpu->sum is that of the payload. */
+static __always_inline bool write_tunnel(struct __sk_buff *skb, const struct context *c, const struct neighbor *neighbor,
 					 const u32 words)
 {
 	struct bier *copy = (struct bier *)c->cpu->copy;
@@ -176,59 +176,63 @@ static __always_inline int write_tunnel(struct __sk_buff *skb, const struct cont
 		sum = bpf_csum_diff(NULL, 0, (void *)(copy + 1), 8 * words, sum);
 	}
 	write_outer(outer, neighbor, copy, skb->len - ETH_HLEN - OUTER, sum);
-	return bpf_skb_store_bytes(skb, ETH_HLEN, outer, OUTER ?: 1, BPF_F_RECOMPUTE_CSUM);
+	return !bpf_skb_store_bytes(skb, ETH_HLEN, outer, OUTER ?: 1, BPF_F_RECOMPUTE_CSUM);
 }
 
-static __always_inline void send_copies_words(struct __sk_buff *skb, const struct context *c, const u64 *bift,
-					      const u32 words, const u32 way)
+static __always_inline enum drop send_words(struct __sk_buff *skb, const struct context *c, const u64 *bift, u64 slot,
+					    const u32 words)
 {
 	volatile struct packet *packet = c->packet;
 	struct bier *original = (struct bier *)c->cpu->header, *copy = (struct bier *)c->cpu->copy;
-	const u32 at = ETH_HLEN + (way == WAY_TUNNEL ? OUTER : 0);
-	u32 number = packet->tally;
-	struct tally *tally = lookup(MAP_TALLIES, &number); /* nobody reads number 0 */
+	const struct neighbor *neighbor = &c->bank->neighbors[slot];
+	u32 outer = TUNNEL_VERSION ? c->cpu->outer : 0;
 
-	if (!bift || !tally)
-		return count_drop(c, DROP_INTERNAL);
+	if (!bift)
+		return DROP_INTERNAL;
+	if (!neighbor->resolved)
+		return DROP_NEIGHBOR_UNRESOLVED;
+	if (skb->len - ETH_HLEN - outer > neighbor->mtu)
+		return packet->source_port ? DROP_INGRESS_TOO_BIG : DROP_TOO_BIG;
 	*copy = *original;
-	/* The verifier merges few paths inside a loop, so what can be is worked out without a branch. */
-	rolled for (u64 round = 0; round < ROOM && round < packet->copies; round++) {
-		u64 slot = below(c->cpu->order[round], ROOM), failed = 1, reason;
-		const struct neighbor *neighbor = &c->bank->neighbors[slot];
-
-		if (TUNNEL_VERSION && !(neighbor->way & way))
-			continue;
-		copy->label = relabel(original->label, neighbor, packet->sub_domain, packet->si, outgoing_ttl(packet));
-		mask_words((u64 *)(copy + 1), (u64 *)(original + 1), bift, slot, words);
-		if (skb->len - at > neighbor->mtu) {
-			reason = DROP_NEIGHBOR_UNRESOLVED + neighbor->resolved * (1 + is_nonzero(packet->source_port));
-		} else {
-			failed = bpf_skb_store_bytes(skb, at, copy, BIER_FIXED + 8 * words, BPF_F_RECOMPUTE_CSUM);
-			if (way == WAY_TUNNEL)
-				failed |= write_tunnel(skb, c, neighbor, words);
-			failed = is_nonzero(!failed && write_macs(skb, neighbor) ? bpf_clone_redirect(skb, neighbor->ifindex, 0) : 1);
-			reason = failed * DROP_TRANSMIT_FAILED;
-		}
-		reason = below(reason, 16);
-		c->cpu->counters.drops[reason] += failed;
-		c->cpu->counters.copies[slot] += 1 - failed;
-		tally->drops[reason] += failed;
-		tally->sent[slot] += 1 - failed;
-	}
+	copy->label = relabel(original->label, neighbor, packet->sub_domain, packet->si, outgoing_ttl(packet));
+	mask_words((u64 *)(copy + 1), (u64 *)(original + 1), bift, slot, words);
+	if (bpf_skb_store_bytes(skb, ETH_HLEN + outer, copy, BIER_FIXED + 8 * words, BPF_F_RECOMPUTE_CSUM) ||
+	    (outer && !write_tunnel(skb, c, neighbor, words)) || !write_macs(skb, neighbor) ||
+	    bpf_clone_redirect(skb, neighbor->ifindex, 0))
+		return DROP_TRANSMIT_FAILED;
+	return DROP_NONE;
 }
-_Static_assert(DROP_TOO_BIG == DROP_NEIGHBOR_UNRESOLVED + 1 && DROP_INGRESS_TOO_BIG == DROP_TOO_BIG + 1 &&
-		       DROP_TRANSMIT_FAILED < 16,
-	       "send_copies_words() computes these");
+
+/* The n-th copy of the plan, if it goes this way. */
+SUBPROGRAM(send_copy, u64 bank, u64 n, u64 way)
+{
+	struct context c;
+
+	if (!resume(&c, ctx, bank))
+		return 0;
+
+	u64 slot = below(c.cpu->order[below(n, ROOM)], ROOM);
+	u32 key = c.packet->bift;
+	enum drop reason = DROP_INTERNAL;
+
+	if (TUNNEL_VERSION && !(c.bank->neighbors[slot].way & way))
+		return 0;
+#define X(length, map)                    \
+	if (words_of(c.packet) == length) \
+		reason = send_words(ctx, &c, lookup(map, &key), slot, length);
+	FOR_EACH_BSL(X)
+#undef X
+	if (reason)
+		count_lost(&c, c.packet->tally, reason);
+	else
+		count_copy(&c, c.packet->tally, slot);
+	return 0;
+}
 
 static __always_inline void send_copies_by(struct __sk_buff *skb, const struct context *c, const u32 way)
 {
-	u32 key = c->packet->bift;
-
-#define X(length, map)                     \
-	if (words_of(c->packet) == length) \
-		return send_copies_words(skb, c, lookup(map, &key), length, way);
-	FOR_EACH_BSL(X)
-#undef X
+	rolled for (u64 n = 0; n < ROOM && n < c->packet->copies; n++)
+		send_copy(skb, c->bank->index, n, way);
 }
 
 /* Those on links first, so that room for a tunnel's headers is made only once. */

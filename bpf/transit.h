@@ -78,7 +78,7 @@ static __always_inline int transit(struct xdp_md *xdp)
 		return XDP_ABORTED;
 	if (unlikely(!(label & 0xfe) || !is_sound(mpls, label, second, words_of(&route.place))))
 		return XDP_ABORTED;
-	if (unlikely(!enter(&c, xdp->ingress_ifindex) || (*(u64 *)frame.data & MAC_MASK) != c.port->transit_mac))
+	if (unlikely(!enter(&c, xdp, xdp->ingress_ifindex) || (*(u64 *)frame.data & MAC_MASK) != c.port->transit_mac))
 		return XDP_ABORTED;
 
 	u32 index = route.bift = pick_bift(&c, route.place.sub_domain, route.place.si, second & MAX_ENTROPY);

@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import NamedTuple, Self
 
 from bierctl.errors import BierctlError
+from bierctl.kernel.linker import Linked
 
 NO_PREALLOC = 1
 _SYSCALL_NUMBERS = {"x86_64": 321, "aarch64": 280, "riscv64": 280, "ppc64le": 361}
@@ -39,6 +40,7 @@ class _Command(IntEnum):
     INFO = 15
     PROG_QUERY = 16
     RAW_TRACEPOINT_OPEN = 17
+    BTF_LOAD = 18
     MAP_UPDATE_BATCH = 26
     MAP_DELETE_BATCH = 27
     PROG_BIND_MAP = 35
@@ -193,13 +195,16 @@ class Program(Descriptor):
         self._map_count: int = count
 
     @classmethod
-    def load(cls, name: str, kind: int, attach_type: int, code: bytes) -> Self:
+    def load(cls, name: str, kind: int, attach_type: int, linked: Linked) -> Self:
         """A refusal by the verifier is a BierctlError with the end of its log."""
+        code, btf, functions = linked
+        types = Descriptor(_bpf(_Command.BTF_LOAD, "Q8xI", _at(btf), len(btf))[0] if btf else -1)
+        described = (types.fd, 8, _at(functions), len(functions) // 8) if btf else (0, 0, 0, 0)
 
         def attempt(log: ctypes.Array[ctypes.c_char] | None) -> int:
             logging = (1, len(log), _at(log)) if log else (0, 0, 0)
             fields = (kind, len(code) // 8, _at(code), _at(_LICENCE), *logging, name.encode()[:15], max(0, attach_type))
-            return _bpf(_Command.PROG_LOAD, "IIQQIIQ8x16s4xI", *fields)[0]
+            return _bpf(_Command.PROG_LOAD, "IIQQIIQ8x16s4xIIIQI", *fields, *described)[0]
 
         try:
             return cls(attempt(None))

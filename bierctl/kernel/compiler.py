@@ -7,11 +7,10 @@ import fcntl
 import hashlib
 import json
 import os
-import struct
 import subprocess
 import sys
 import tempfile
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from enum import Enum
 from pathlib import Path
@@ -19,13 +18,12 @@ from pathlib import Path
 from bierctl.errors import BierctlError
 from bierctl.kernel import bcc_child
 from bierctl.kernel.bpf import Program
+from bierctl.kernel.linker import FIRST_SUBPROGRAM, link
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 BPF_SOURCES = _PACKAGE / "bpf" if (_PACKAGE / "bpf").is_dir() else _PACKAGE.parent / "bpf"  # a wheel, or a checkout
 CACHE = Path("/var/cache/bierctl")
 _MOST_CACHED = 128
-_INSTRUCTION = struct.Struct("BBhi")
-_LOAD_WIDE = 0x18  # with a source register, its operand is a map
 
 
 class ProgramKind(Enum):
@@ -51,19 +49,23 @@ def compile_programs(
 
 
 def link_programs(
-    source: str, programs: Mapping[str, ProgramKind], header: str, maps: Mapping[int, int]
+    source: str,
+    programs: Mapping[str, ProgramKind],
+    header: str,
+    maps: Mapping[int, int],
+    subprograms: Sequence[str] = (),
 ) -> dict[str, Program]:
     """The source names maps by numbers, which stay the same from run to run. `maps` has the descriptor for each."""
-    code = _cached(source, list(programs), header)
-    return {name: Program.load(name, *kind.value, _linked(code[name], maps)) for name, kind in programs.items()}
+    numbers = dict(enumerate(subprograms, FIRST_SUBPROGRAM))
+    header += "".join(f"#define CALL_{name} {number}\n" for number, name in numbers.items())
+    compiled = _cached(source, [*programs, *subprograms], header)
+    callable_ = {number: bytes.fromhex(compiled[name]) for number, name in numbers.items()}
 
+    def load(name: str, kind: ProgramKind) -> Program:
+        context = "__sk_buff" if kind == ProgramKind.TC else "xdp_md"
+        return Program.load(name, *kind.value, link(bytes.fromhex(compiled[name]), callable_, maps, name, context))
 
-def _linked(text: str, maps: Mapping[int, int]) -> bytes:
-    code = bytearray.fromhex(text)
-    for index, (operation, registers, offset, operand) in enumerate(_INSTRUCTION.iter_unpack(bytes(code))):
-        if operation == _LOAD_WIDE and registers >> 4:
-            _INSTRUCTION.pack_into(code, 8 * index, operation, registers, offset, maps.get(operand, operand))
-    return bytes(code)
+    return {name: load(name, kind) for name, kind in programs.items()}
 
 
 def _cached(source: str, names: list[str], header: str) -> dict[str, str]:

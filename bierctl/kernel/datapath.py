@@ -144,7 +144,7 @@ class Datapath:
             self._shared.set_rate_limit(domain.oam.rate_limit)
             self._domain_bank = tables.domain_bank(domain, router)
             if self.build.shape.tunnel_version:
-                self._write_peers(Peer.ROUTER, domain.prefixes)
+                self._write_peers(Peer.ROUTER, domain.prefixes - {router.prefix.packed})
             self._domain = (domain, router)
         if self.build.shape.tunnel_version:
             own = {each.ip.packed for interface in forwarding.interfaces.values() for each in interface.addresses}
@@ -153,7 +153,7 @@ class Datapath:
 
     def _write_peers(self, kind: Peer, addresses: set[bytes]) -> None:
         peers, before = self.build.peers, self._peers[kind]
-        if addresses is not before:
+        if addresses != before:
             peers.put_all([(each, u32(kind)) for each in addresses - before if len(each) == peers.key_size])
             for each in before - addresses:
                 if len(each) == peers.key_size and peers.get(each) == u32(kind):

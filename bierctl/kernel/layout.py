@@ -166,7 +166,7 @@ class Neighbor(Structure):
         ("macs", u8 * 12),  # destination, source
         ("ifindex", u32),
         ("weight", u64),  # what a copy for it adds to the key of a PortSet
-        ("mtu", u32),  # the largest BIER packet; 0 unless it is resolved
+        ("mtu", u32),  # the largest BIER packet
         ("resolved", u16),
         ("way", u16),
         ("label_bases", u32 * MAX_SUB_DOMAINS),
@@ -295,6 +295,7 @@ class Packet(Structure):
         *[(name, u8) for name in ("unrouted", "expired", "stranded", "refusal", "punt", "urgent")],
         ("last_neighbor", u8),
         ("ways", u8),
+        ("pending", u64),  # a bit for each word of Cpu.rest that is not 0
     ]
 
 

@@ -24,6 +24,7 @@ PROGRAMS = {
     "bierctl_probe": ProgramKind.TC,
     "bierctl_udp": ProgramKind.SOCKET_FILTER,
 }
+SUBPROGRAMS = ("plan_round", "plan_part", "start_part", "send_copy")
 
 
 def create_devmap(entries: int, name: str = "port_set") -> Map:
@@ -69,7 +70,7 @@ class Build:
     def __init__(self, shared: SharedMaps, ranges: tuple[LabelRange, ...], shape: Shape | None = None) -> None:
         self.ranges = ranges
         self.shape = shape = shape or Shape()
-        self.native_sets = native_sets(ranges, shape)
+        self.native_sets = native_sets(ranges)
         self.template = create_devmap(1)
         key = sizeof(layout.PortSet)
         self.active = Map.create(MapType.ARRAY, "active", 4, 4, 1)
@@ -104,7 +105,9 @@ class Build:
         numbered = dict(enumerate((each for each in maps if isinstance(each, Map)), 1))
         header = layout_header(ranges, {each.name: number for number, each in numbered.items()}, shape)
         source = (BPF_SOURCES / "bierctl.c").read_text()
-        self.programs = link_programs(source, PROGRAMS, header, {number: each.fd for number, each in numbered.items()})
+        self.programs = link_programs(
+            source, PROGRAMS, header, {n: each.fd for n, each in numbered.items()}, SUBPROGRAMS
+        )
 
     def first_bift(self, sub_domain: int, si: int, bank: int) -> int:
         return ((self._first_set[sub_domain] + si) * 2 + bank) * BUCKETS

@@ -13,8 +13,6 @@ from bierctl.kernel import layout
 from bierctl.wire import bier
 from bierctl.wire.echo import MessageType
 
-_STEPS_FOR_SETS = 150_000  # of the million that the verifier allows
-
 
 class LabelRange(NamedTuple):
     """One sub-domain as the program has it compiled in. When these change, it is compiled again."""
@@ -43,17 +41,16 @@ def shape_of(domain: Domain, router: Router, neighbors: int) -> Shape:
     return Shape(room, router.prefix.version, domain.tunnels.port) if domain.tunnels.enabled else Shape(room)
 
 
-def native_sets(ranges: tuple[LabelRange, ...], shape: Shape) -> int:
-    """The most sets that a flow may span for XDP to copy it. The verifier walks every set times every neighbour."""
-    steps_per_set = shape.room * sum(60 + 12 * bsl // 64 for bsl in {each.bsl for each in ranges})
-    return max(1, min(layout.MAX_NATIVE_SETS, _STEPS_FOR_SETS // steps_per_set, max(each.sets for each in ranges)))
+def native_sets(ranges: tuple[LabelRange, ...]) -> int:
+    """The most sets that a flow may span for XDP to copy it."""
+    return min(layout.MAX_NATIVE_SETS, max(each.sets for each in ranges))
 
 
 def layout_header(ranges: tuple[LabelRange, ...], map_fds: Mapping[str, int], shape: Shape | None = None) -> str:
     shape = shape or Shape()
     constants: dict[str, int] = {"BUCKETS": ecmp.BUCKETS, "MIX_A": ecmp.MIX_A, "MIX_B": ecmp.MIX_B}
     constants |= {name.upper(): value for name, value in shape._asdict().items()}
-    constants |= {"NATIVE_SETS": native_sets(ranges, shape), "OUTER": TUNNEL_OVERHEAD.get(shape.tunnel_version, 0)}
+    constants |= {"NATIVE_SETS": native_sets(ranges), "OUTER": TUNNEL_OVERHEAD.get(shape.tunnel_version, 0)}
     constants |= {f"WAY_{name}": way for name, way in layout.Way.__members__.items()}
     for module in (limits, bier, layout):
         constants |= {name: value for name, value in vars(module).items() if name.isupper() and type(value) is int}

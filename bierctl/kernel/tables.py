@@ -226,7 +226,7 @@ def fill_neighbors(
         entry.ifindex, entry.resolved, entry.mtu = (
             hop.ifindex,
             neighbor.mac is not None,
-            mtus[slot] if neighbor.mac else 0,
+            mtus[slot],
         )
         for index, sub_domain in enumerate(domain.sub_domains.values()):
             entry.label_bases[index] = neighbor.label_base(sub_domain)
