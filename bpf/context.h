@@ -34,7 +34,7 @@ _Static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "only little-endian ma
  * It takes the program's context and three numbers. */
 #define SUBPROGRAM(name, ...)                                                  \
 	static u64 (*name)(void *, u64, u64, u64) = (void *)CALL_##name; \
-	__attribute__((section(".bpf.fn." #name))) u64 name##_body(void *ctx, __VA_ARGS__)
+	__attribute__((section(".bpf.fn." #name "_body"))) u64 name##_body(void *ctx, __VA_ARGS__)
 
 struct frame {
 	u8 *data, *end; /* what can be read directly */
@@ -65,8 +65,11 @@ static __always_inline u64 below(u64 index, const u64 size)
 /* A length with bounds that the verifier can see. LLVM would fold the two tests into one that it cannot. */
 static __always_inline u64 between(u64 length, const u64 least, const u64 most)
 {
+	u64 bound = least;
+
 	opaque(length);
-	if (length < least)
+	opaque(bound); /* or "below 1" becomes "is 0", from which Linux 6.1 learns nothing */
+	if (length < bound)
 		length = least;
 	opaque(length);
 	return length > most ? most : length;

@@ -38,7 +38,7 @@ static __always_inline u64 look_up_channel(void *map, const union channel *key)
 	const u32 mask = (1 << CHECK_BITS) - 1;
 
 	for (u32 attempt = 0; attempt < 2; attempt++) {
-		volatile u64 *entry = bpf_map_lookup_elem(map, key);
+		volatile u64 *entry = bpf_map_lookup_elem(map, (void *)key);
 
 		if (!entry)
 			break;

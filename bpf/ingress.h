@@ -80,7 +80,7 @@ static __always_inline int send_through_bier0(struct __sk_buff *skb, const struc
 
 		decrement_ip_ttl(frame, ETH_HLEN);
 		if (ipv6) /* no header checksum makes up for it in the sum that a NIC gave the skb */
-			bpf_csum_update(skb, ~(u32)be16(1));
+			bpf_csum_update(skb, (u16)~be16(1));
 	}
 	if (!bpf_skb_store_bytes(skb, 6, &mark, sizeof(mark), 0))
 		transmit(skb, c, c->bank->bier0, 0);
@@ -153,14 +153,14 @@ static __always_inline int impose_each_set(struct __sk_buff *skb, const struct c
 		return tc_drop(c, DROP_INGRESS_TOO_BIG);
 	}
 	if (bpf_skb_change_head(skb, flow->size, 0) || bpf_skb_store_bytes(skb, 6, &mark, sizeof(mark), 0) ||
-	    bpf_skb_store_bytes(skb, ETHERTYPE_AT, &flow->ethertype, 2, 0))
+	    bpf_skb_store_bytes(skb, ETHERTYPE_AT, (void *)&flow->ethertype, 2, 0))
 		return tc_drop(c, DROP_INGRESS_TOO_BIG);
 	count_imposed(c, flow);
 
 	rolled for (u32 part = 0; part < 256 && part < flow->parts; part++) {
 		const struct flow *set = part ? find_part(flow->id, part) : flow;
 
-		if (!set || bpf_skb_store_bytes(skb, ETH_HLEN, set->header, header_length(set->size), 0))
+		if (!set || bpf_skb_store_bytes(skb, ETH_HLEN, (void *)set->header, header_length(set->size), 0))
 			return tc_drop(c, DROP_INTERNAL);
 		transmit(skb, c, c->bank->bier0, BPF_F_INGRESS);
 	}

@@ -211,13 +211,14 @@ class Program(Descriptor):
         except OSError as error:
             if error.errno == errno.EPERM:
                 raise
+            cause = error.strerror  # a log that overflows hides it
         log = ctypes.create_string_buffer(_LOG_BYTES)
         try:
             return cls(attempt(log))
-        except OSError as error:
+        except OSError:
             details = "\n".join(log.value[-20000:].decode(errors="replace").strip().splitlines()[-25:])
             raise BierctlError(
-                f"the kernel refuses the BPF program {name} ({error.strerror}); `bierctl doctor` checks it\n{details}"
+                f"the kernel refuses the BPF program {name} ({cause}); `bierctl doctor` checks it\n{details}"
             ) from None
 
     @classmethod

@@ -58,8 +58,8 @@ def link_programs(
     """The source names maps by numbers, which stay the same from run to run. `maps` has the descriptor for each."""
     numbers = dict(enumerate(subprograms, FIRST_SUBPROGRAM))
     header += "".join(f"#define CALL_{name} {number}\n" for number, name in numbers.items())
-    compiled = _cached(source, [*programs, *subprograms], header)
-    callable_ = {number: bytes.fromhex(compiled[name]) for number, name in numbers.items()}
+    compiled = _cached(source, [*programs, *(f"{name}_body" for name in subprograms)], header)
+    callable_ = {number: bytes.fromhex(compiled[f"{name}_body"]) for number, name in numbers.items()}
 
     def load(name: str, kind: ProgramKind) -> Program:
         context = "__sk_buff" if kind == ProgramKind.TC else "xdp_md"
