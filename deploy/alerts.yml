@@ -62,6 +62,18 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "More BFERs of sub-domain {{ $labels.sub_domain }} are reached only by a default route; `bierctl status` names them"
+      - alert: BierOspfDown
+        expr: bier_ospf_connected == 0 or bier_ospf_advertised == 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "The agent has lost ospfd, or is not advertised by it; `bierctl doctor` says what FRR lacks"
+      - alert: BierOspfConflicts
+        expr: bier_ospf_conflicts > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Advertisements are ignored as {{ $labels.reason }}; see `bierctl show routers`"
       - alert: BierUnroutedBfers
         expr: bier_bfers_unrouted > 0
         for: 5m

@@ -135,8 +135,9 @@ def measured(builtin):
 def test_every_dashboard_query_returns_data_from_a_real_prometheus(builtin, measured, tmp_path):
     becomes(builtin)
     shipped = (ROOT / "deploy/prometheus.yml").read_text()
+    refused = '{flow: tv1}\n      - {targets: ["192.0.2.1:9811"], labels: {flow: gone}}'
     (tmp_path / "prometheus.yml").write_text(
-        shipped.replace("15s", "500ms").replace("alerts", str(ROOT / "deploy/alerts"))
+        shipped.replace("15s", "500ms").replace("alerts", str(ROOT / "deploy/alerts")).replace("{flow: tv1}", refused)
     )
     panels = json.loads((ROOT / "deploy/grafana-dashboard.json").read_text())["panels"]
     queries = [
@@ -158,6 +159,7 @@ def test_every_dashboard_query_returns_data_from_a_real_prometheus(builtin, meas
     ]
     with builtin["ams"].background("prometheus", *flags, stderr=DEVNULL):
         eventually(lambda: values("sum(up)") == ["5"], 60)
+        eventually(lambda: values('ALERTS{alertname="BierProbeRefused",flow="gone"}'))
         for query in queries:
             eventually(lambda: set(values(query)) - {"NaN"})  # noqa: B023
         assert (len(queries), values("sum(bier_sbfd_up)"), values("probe_success")) == (27, ["3"], ["1"])

@@ -2,6 +2,7 @@
 
 import json
 from contextlib import suppress
+from functools import cache
 
 from bierctl.cli.loss import as_text
 from bierctl.oam.packets import Punted, Refusal
@@ -20,13 +21,17 @@ def _sim():
     return MarkedSim("a-b b-c b-d c-e d-e", {"a": 1, "b": 2, "c": 3, "e": 4}, bsl=64, rate=5)
 
 
+_shared_sim = cache(_sim)
+
+
 def count_tlvs(data):
     for kind, decode in enumerate(_DECODERS, marking.REQUEST_TYPE):
         with suppress(Malformed):
             json.dumps(marking.describe(kind, data))
             assert len(decode(data).encode().value) <= len(data)
 
-    sim = _sim()
+    sim = _shared_sim()
+    sim.leases["b"].expire(float("inf"))
     header = decode_header(bier(16000, [2, 3, 4], bsl=64, ttl=1, proto=5))._replace(bfir_id=1)
     responder = Responder(sim.tables["b"], {marking.REQUEST_TYPE: lambda asked: sim.leases["b"].answer(asked, 0)})
     message = echo(set_tlv(1, [2, 3, 4], 64), tlv(marking.REQUEST_TYPE, data[:1000]))

@@ -117,3 +117,26 @@ tests:
           - exp_labels: {severity: warning, sub_domain: "0"}
             exp_annotations:
               summary: "More BFERs of sub-domain 0 are reached only by a default route; `bierctl status` names them"
+  - interval: 1m
+    input_series:
+      - {series: 'bier_ospf_connected{instance="a"}', values: "1 0x11"}
+      - {series: 'bier_ospf_advertised{instance="a"}', values: "1 0x11"}
+      - {series: 'bier_ospf_connected{instance="b"}', values: "1x12"}
+      - {series: 'bier_ospf_advertised{instance="b"}', values: "0x12"}
+      - {series: 'bier_ospf_connected{instance="c"}', values: "1x12"}
+      - {series: 'bier_ospf_advertised{instance="c"}', values: "1x12"}
+      - {series: 'bier_ospf_conflicts{reason="malformed"}', values: "0 1x11"}
+      - {series: 'bier_ospf_conflicts{reason="other"}', values: "0x12"}
+    alert_rule_test:
+      - eval_time: 10m
+        alertname: BierOspfDown
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations: {summary: "The agent has lost ospfd, or is not advertised by it; `bierctl doctor` says what FRR lacks"}
+          - exp_labels: {severity: warning, instance: b}
+            exp_annotations: {summary: "The agent has lost ospfd, or is not advertised by it; `bierctl doctor` says what FRR lacks"}
+      - eval_time: 10m
+        alertname: BierOspfConflicts
+        exp_alerts:
+          - exp_labels: {severity: warning, reason: malformed}
+            exp_annotations: {summary: "Advertisements are ignored as malformed; see `bierctl show routers`"}
