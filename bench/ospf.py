@@ -9,7 +9,7 @@ from tests.support.frames import bier
 from tests.support.rig import Rig
 
 SIZES = (1250, 5000, 20000)
-_LOADS = 3
+_LOADS = 2
 _SETS = max(SIZES) // 256 + 2
 # The file's second router settles the number of sets, so that no compilation falls into a measurement.
 _FILE = f"""
