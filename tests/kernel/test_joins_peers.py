@@ -15,6 +15,7 @@ from tests.support.streams import Stream
 @pytest.fixture(scope="module")
 def lan():
     with SharedLan() as lan:
+        lan.build()
         # The bridge floods until a querier's first answers are due.
         with (
             listener(lan.near, "239.0.0.9") as sock,

@@ -106,15 +106,7 @@ class SharedLan(Network):
         hello-interval-ms = 300
     """
 
-    def __enter__(self):
-        try:
-            self._build()
-        except BaseException:
-            self.close()
-            raise
-        return self
-
-    def _build(self):
+    def build(self):
         self.config.write_text(self.DOMAIN)
         for name in ("a", "b", "c", "far", "near", "idle", "rival", "switch"):
             setattr(self, name, self.node(name))
