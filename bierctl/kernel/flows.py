@@ -59,9 +59,9 @@ class Installation:
 
     def tidy(self) -> None:
         """Call it once no packet uses a former generation."""
-        self.build.flows.delete_all(self.former_keys)
-        self.build.parts.delete_all(self.former_parts)
-        self.former_keys, self.former_parts = [], []
+        keys, parts, self.former_keys, self.former_parts = self.former_keys, self.former_parts, [], []
+        self.build.flows.delete_all(keys)
+        self.build.parts.delete_all(parts)
 
 
 class FlowTable:
