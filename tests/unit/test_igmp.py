@@ -9,7 +9,23 @@ from bierctl.errors import BierctlError
 from bierctl.wire.errors import Malformed
 from bierctl.wire.igmp import Advertisement, Query, Record, Report, Sender, Solicitation
 from bierctl.wire.igmp_packet import Hello, decode_packet, describe, on_link
-from tests.support.igmp import ALLOW, IS_EX, TO_EX, TO_IN, extension, hello, in_ip, older, packed, query, record, report
+from tests.support.frames import MPLS, bier, ethernet, pcap
+from tests.support.igmp import (
+    ALLOW,
+    IS_EX,
+    TO_EX,
+    TO_IN,
+    extension,
+    hello,
+    in_ip,
+    inside,
+    older,
+    packed,
+    query,
+    record,
+    report,
+)
+from tests.support.net import BIERCTL, run
 
 H4, G4, S4, H6, G6, S6 = "10.0.0.2", "239.129.2.3", "198.51.100.7", "fe80::2", "ff3e::8001:203", "2001:db8::7"
 g4, s4, g6, s6 = map(packed, (G4, S4, G6, S6))
@@ -125,6 +141,13 @@ def test_a_report_is_described():
         {"layer": "record", "type": "TO_IN", "group": G6, "sources": [S6]},
         {"layer": "extension", "type": 65534, "sub_domain": 5, "bfr_id": 300, "prefix": "192.0.2.1"},
     ]
+
+
+def test_decode_reads_a_report_inside_bier(tmp_path):
+    packet = bier(16000, [1], bfir=7) + inside(7, "192.0.2.7", record(TO_IN, G4, S4))
+    (tmp_path / "a.pcap").write_bytes(pcap([ethernet("02:00:00:00:00:01", "02:00:00:00:00:02", MPLS, packet)]))
+    text = " ".join(run(*BIERCTL, "decode", tmp_path / "a.pcap").stdout.split())
+    assert all(word in text for word in ("IGMPv3", "TO_IN", G4, S4, "65534"))
 
 
 ROUTERS = '[routers.ams]\nprefix = "192.0.2.1"\nbfr-id = 1\n[routers.bru]\nprefix = "192.0.2.2"\n[joins]\n'
