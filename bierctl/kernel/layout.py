@@ -156,7 +156,8 @@ class Port(Structure):
         ("row", u16),  # of a BIFT: the bits that leave by this port
         ("shared", u8),  # XDP sends to several neighbours on it
         ("delivery_bit", u8),
-        ("plain", u16),  # XDP sends to just one neighbour on it, and over no tunnel
+        ("plain", u8),  # XDP sends to just one neighbour on it, and over no tunnel
+        ("unused", u8),  # a size that is a power of two makes indexing a shift
         ("transit_mac", u64),  # its MAC address if it is a native core port, else no frame's
     ]
 
