@@ -44,7 +44,7 @@ def find_narrow_links(probing: Probing, tree: Tree) -> Script[list[Narrow]]:
     groups: dict[tuple[int, int], list[Hop]] = {}
     for hop in probeable(tree):
         groups.setdefault((hop.ttl, min(hop.mtu, _LARGEST)), []).append(hop)
-    probes = [(_padded(probing, tree.scope.bitstring, hops, size), hops) for (_, size), hops in groups.items()]
+    probes = [(_padded(probing, tree, hops, size), hops) for (_, size), hops in groups.items()]
     if probes:
         yield [probe for probe, _ in probes]
     failed: dict[Hop, None] = {}
@@ -62,7 +62,7 @@ def _search(probing: Probing, tree: Tree, hop: Hop) -> Script[Narrow | None]:
     passes, fails = _smallest(probing, bitstring), promised
     while passes < fails:
         step = -(-(fails - passes) // _SIZES_AT_ONCE)
-        probes = {size: _padded(probing, bitstring, [hop], size) for size in (*range(fails, passes, -step), passes)}
+        probes = {size: _padded(probing, tree, [hop], size) for size in (*range(fails, passes, -step), passes)}
         yield list(probes.values())
         answered = [size for size, probe in probes.items() if any(heard.router == hop.router for heard in probe.heard)]
         if not answered or answered[0] == fails:
@@ -77,9 +77,9 @@ def _smallest(probing: Probing, bitstring: BitString) -> int:
     return len(probing.request(0, 0, 0, bitstring, [tlv.Unknown(tlv.PAD_TYPE, b"")]).packet)
 
 
-def _padded(probing: Probing, bitstring: BitString, hops: Sequence[Hop], size: int) -> Probe:
+def _padded(probing: Probing, tree: Tree, hops: Sequence[Hop], size: int) -> Probe:
     """It carries only their bits, so it is not sent down branches that are known to be narrower."""
-    awaited = {hop.router for hop in hops}
+    bitstring, awaited = tree.scope.bitstring, {hop.router for hop in hops}
 
     def enough(heard: Heard) -> bool:
         awaited.discard(heard.router)
@@ -87,4 +87,4 @@ def _padded(probing: Probing, bitstring: BitString, hops: Sequence[Hop], size: i
 
     pad = tlv.Unknown(tlv.PAD_TYPE, bytes(max(0, size - _smallest(probing, bitstring))))
     narrowed = bitstring.having(union(hop.bits for hop in hops))
-    return Probe(narrowed, hops[0].ttl, probing.treatment.entropy, [pad], enough)
+    return Probe(narrowed, hops[0].ttl, tree.entropy, [pad], enough)

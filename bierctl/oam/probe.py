@@ -130,12 +130,13 @@ def aim(
 def find_flow(flows: Sequence[Flow], word: str, router: Router) -> Flow:
     """By its name, its GROUP or its SOURCE,GROUP. Of several that match, one that enters at `router` is meant."""
     found = [flow for flow in flows if flow.name.casefold() == word.casefold()]
+    hint = nearest(word, [flow.name for flow in flows]) if not found else ""
     with suppress(ValueError):
         *sources, group = (None if part.strip() == "*" else ip_address(part.strip()) for part in word.split(","))
         found = found or [flow for flow in flows if flow.group == group and sources in ([], [flow.source])]
+        hint = ": no flow of the domain file has that group, and nobody has joined it; see `bierctl show flows`"
     if not found:
-        hint = nearest(word, [flow.name for flow in flows]) or "; `bierctl show flows` lists them"
-        raise BierctlError(f"unknown flow {shown(word)}{hint}")
+        raise BierctlError(f"unknown flow {shown(word)}{hint or '; `bierctl show flows` lists them'}")
     ours = [flow for flow in found if flow.bfir == router.name]
     if len(ours) > 1:
         raise BierctlError(f"{len(ours)} flows have the group {shown(word)}; name one, such as {ours[0].name!r}")

@@ -107,6 +107,7 @@ class _Stream(NamedTuple):
     number: int
     bitstring: BitString
     ttl: int
+    entropy: int
     hops: dict[str | None, list[Hop]]  # by router
 
 
@@ -144,7 +145,7 @@ class Rounds:
                 self.ledgers[hop] = Ledger()
             for ttl, hops in sorted(levels.items()):
                 bitstring = tree.scope.bitstring.having(union(hop.bits for same in hops.values() for hop in same))
-                self._streams.append(_Stream(next(numbers) % SEQUENCES, bitstring, ttl, hops))
+                self._streams.append(_Stream(next(numbers) % SEQUENCES, bitstring, ttl, tree.entropy, hops))
         self._flights: OrderedDict[int, _Flight] = OrderedDict()
         widest = max((len(stream.hops) for stream in self._streams), default=1)
         self._flights_kept = max(min(_MOST_IN_FLIGHT, _MOST_AWAITED // widest), 8 * len(self._streams))
@@ -199,7 +200,7 @@ class Rounds:
         if forwards != ledger.forwards:
             self._note_change(hop)
         ledger.enter(request, _count_in(heard), heard.rtt)
-        if hop in self._unheard and ledger.settled == self.sent:
+        if hop in self._unheard and ledger.closed and ledger.settled == self.sent:
             self._unheard.remove(hop)
             if not self._unheard:
                 self.deadline = now
@@ -224,7 +225,9 @@ class Rounds:
         if len(self._flights) > self._flights_kept:
             self._flights.popitem(last=False)
         tlvs = [request.as_tlv()]
-        return self._probing.request(self._handle, sequence, clock.unix_ns, stream.bitstring, tlvs, ttl=stream.ttl)
+        return self._probing.request(
+            self._handle, sequence, clock.unix_ns, stream.bitstring, tlvs, ttl=stream.ttl, entropy=stream.entropy
+        )
 
 
 def _count_in(heard: Heard) -> Count | None:

@@ -19,7 +19,7 @@ from bierctl.oam.probe import Probing, Run
 from bierctl.oam.rounds import UNPROBED, Rounds
 from bierctl.oam.script import Script, ScriptRun, together
 from bierctl.oam.trace import Findings, TraceOptions, Tracer
-from bierctl.oam.tree import Hop
+from bierctl.oam.tree import Hop, Tree
 from bierctl.wire.echo import Echo
 from bierctl.wire.tlv import Address
 
@@ -44,6 +44,7 @@ class Survey:
         self._tracer = Tracer(probing, options)
         self._numbers = count(1)
         self._findings = Findings([], [], {})
+        self._trees: list[Tree] = []  # those of the findings, and with `ecmp` those along the other links
         self._narrow: list[Narrow] = []
         self._rounds = Rounds(probing, [], options.timeout, handle, self._numbers)
         self._interval = _INTERVAL
@@ -98,16 +99,17 @@ class Survey:
         """The ledgers carry on if the tree is what it was."""
         probing, tracer = self._probing, Tracer(self._probing, self._options)
         findings = yield from self._play(probing, tracer.explore())
-        found = yield from self._play(probing, together([find_narrow_links(probing, tree) for tree in findings.trees]))
+        trees = findings.trees + (yield from self._play(probing, tracer.walk_other_links(findings)))
+        found = yield from self._play(probing, together([find_narrow_links(probing, tree) for tree in trees]))
         narrow = [each for of_tree in found for each in of_tree]
         for each in narrow:
             for hop in each.hop.subtree():
                 hop.mtu = min(hop.mtu, each.carried)
         worn = self._rounds.sent > _MOST_ROUNDS or any(ledger.moved for ledger in self._rounds.ledgers.values())
-        if self.ready and not worn and _shape(findings) == _shape(self._findings):
+        if self.ready and not worn and _shape(trees, findings) == _shape(self._trees, self._findings):
             return
-        self._tracer, self._findings, self._narrow = tracer, findings, narrow
-        self._rounds = Rounds(probing, findings.trees, self._options.timeout, self._handle, self._numbers)
+        self._tracer, self._findings, self._trees, self._narrow = tracer, findings, trees, narrow
+        self._rounds = Rounds(probing, trees, self._options.timeout, self._handle, self._numbers)
         self._load = Counter(hop.router for hop in self._rounds.ledgers)
         self._interval = self._paced(_INTERVAL) if self._options.interval is None else self._options.interval
         self.ready = True
@@ -127,7 +129,7 @@ class Survey:
         domain, sent = self._probing.forwarding.domain, self._rounds.sent
         allowed = domain.oam.rate_limit * (0.5 + 0.9 * sent * self._interval) or math.inf
         pressed = {router for router, load in self._load.items() if load * sent > allowed}
-        return lossy.judge(domain, self._findings.trees, self._rounds.ledgers, pressed)
+        return lossy.judge(domain, self._trees, self._rounds.ledgers, pressed)
 
     def _hop_statistics(self) -> dict[Hop, dict[str, Any]]:
         ledgers, due = self._rounds.ledgers, self._rounds.due
@@ -156,6 +158,8 @@ class Survey:
         }
 
     def _notes(self, verdict: lossy.Verdict, silent: list[str], further: int) -> Iterator[str]:
+        if others := sorted({tree.entropy for tree in self._trees[len(self._findings.trees) :]}):
+            yield f"The other equal-cost links were probed as often, with entropy {listed(map(str, others))}."
         for each in self._narrow:
             if not each.fault():
                 yield (
@@ -180,7 +184,7 @@ class Survey:
             yield f"It took {further} more rounds to judge what was missed; the table leaves them out."
         if verdict.strays:
             missed = listed(f"{name} {sample.lost} of {sample.of}" for name, sample in verdict.strays.items())
-            yield f"Too few were missed to blame a link: {missed}. A higher -c finds smaller losses."
+            yield f"Missed, with too little evidence to blame a link: {missed}. A higher -c gives more."
 
 
 class _Pause:
@@ -201,6 +205,6 @@ def _names(hops: Iterator[Hop]) -> list[str]:
     return sorted({hop.router or "" for hop in hops})
 
 
-def _shape(findings: Findings) -> object:
-    hops = (hop for tree in findings.trees for hop in tree.root.subtree())
+def _shape(trees: list[Tree], findings: Findings) -> object:
+    hops = (hop for tree in trees for hop in tree.root.subtree())
     return {(hop.ttl, hop.router, hop.bits, hop.code, hop.mtu) for hop in hops}, set(findings.faults)

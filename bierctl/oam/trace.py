@@ -131,6 +131,21 @@ class Tracer:
     def _walk(self, scope: Scope, entropy: int) -> Script[Tree]:
         return Walk(self._probing, scope, entropy, self._options.max_ttl, self._options.responders).run()
 
+    def walk_other_links(self, findings: Findings) -> Script[list[Tree]]:
+        """Traces along working paths until each of their links is in some tree."""
+        hops = (hop for tree in findings.trees for hop in tree.root.subtree())
+        covered = {
+            (hop.parent.router, (hop.router, str(hop.promise.interface))) for hop in hops if hop.parent and hop.promise
+        }
+        walks = []
+        for bfr_id, paths in findings.paths.items():
+            for path in paths:
+                links = {(near, far) for (near, _), far in pairwise(path.route)}
+                if path.ok and path.entropy is not None and not links <= covered:
+                    covered |= links
+                    walks.append(self._walk(self._scope_of(bfr_id), path.entropy))
+        return (yield from together(walks))
+
     def _walk_broken(self, paths: dict[BfrId, list[Path]]) -> Script[list[Tree]]:
         """Traces along the broken paths, once for each BFER and link at which one ends."""
         broken = {

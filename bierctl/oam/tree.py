@@ -84,6 +84,7 @@ class Tree:
     duplicated: int = 0  # those that answered it twice
     reached: int = 0  # those that the walk itself arrived at
     missed: set[str] = field(default_factory=set)  # the routers that left a request unanswered
+    entropy: int = 0
 
 
 class Walk:
@@ -97,7 +98,7 @@ class Walk:
         root.own_bit = forwarding.router.bit_in(scope.bitstring)
         root.mappings = mappings.replication(forwarding, scope.bitstring, entropy, scope.targets)
         root.unrouted = scope.targets & ~root.own_bit & ~root.mapped
-        self._tree = Tree(scope, root, reached=scope.targets & root.own_bit)
+        self._tree = Tree(scope, root, reached=scope.targets & root.own_bit, entropy=entropy)
         self._behind_us = root.own_bit  # BFERs of earlier TTLs, which answer every probe that passes through them
         self._hops = 0
 

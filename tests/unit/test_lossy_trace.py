@@ -16,7 +16,7 @@ from tests.support import lossy_trees
 from tests.support.frames import echo, set_tlv, tlv
 from tests.support.sim import Sim
 from tests.unit.test_responder import NOW, punted, reply, tables, to_a
-from tests.unit.test_trace import faults, tree
+from tests.unit.test_trace import DOUBLE_DIAMOND, faults, tree
 
 
 def hops(result):
@@ -144,6 +144,13 @@ def test_replies_that_go_back_another_way_blame_no_link():
     assert faults(sim.survey(rounds=100)) == [("lossy-replies", "d", None, [2])]
 
 
+@pytest.mark.parametrize(("lossy", "narrow"), [("ab", "df"), ("ac", "de")])
+def test_with_ecmp_every_equal_cost_link_is_probed(lossy, narrow):
+    sim = Sim(DOUBLE_DIAMOND, {"a": 1, "g": 2})
+    sim.loss[tuple(lossy)], sim.real_mtus[tuple(narrow)] = 0.1, 1400
+    assert faults(sim.survey(rounds=100, ecmp=True)) == [("mtu", *narrow, [2]), ("lossy-link", *lossy, [2])]
+
+
 def test_a_port_that_many_neighbors_share_is_one_sentence():
     sim = Sim("a-t t-b t-c t-d", {"a": 1, "b": 2, "c": 3, "d": 4})
     sim.loss = {("t", name): 0.2 for name in "bcd"}
@@ -155,7 +162,9 @@ def test_one_stray_miss_is_stated_and_is_no_finding():
     sim.lose_reply = lambda name, _: name == "c" and (replies.append(1) or len(replies) == 20)
     result = sim.survey(rounds=50)
     assert (result["faults"], result["ok"], hops(result)["c"]["received"]) == ([], True, 49)
-    assert result["notes"][-1] == "Too few were missed to blame a link: c 1 of 750. A higher -c finds smaller losses."
+    assert (
+        result["notes"][-1] == "Missed, with too little evidence to blame a link: c 1 of 750. A higher -c gives more."
+    )
 
 
 @pytest.mark.parametrize("counts", [True, False])
@@ -175,10 +184,11 @@ def test_the_default_pace_keeps_to_the_rate_limit_of_the_domain():
     assert (sim.survey(rounds=60)["interval_ms"], sim.refused.total()) == (100, 0)
 
 
-def test_loss_just_before_a_rate_limit_is_still_found():
+@pytest.mark.parametrize("rounds", range(300, 304))
+def test_loss_just_before_a_rate_limit_is_still_found(rounds):
     sim = chain()
     sim.rate_limits, sim.loss = {"d": 30}, {("c", "d"): 0.1}
-    result = sim.survey(rounds=300)
+    result = sim.survey(rounds=rounds)
     assert faults(result) == [("lossy-link", "c", "d", [4])]
     assert hops(result)["d"]["rate_limited"] > 100
 
