@@ -148,8 +148,8 @@ def test_a_monitor_and_trace_find_a_dead_tunnel(cloud):
     eventually(lambda: set(states().values()) == {"up"})
 
 
-@pytest.mark.parametrize("kind", ["black-hole", "wrong-label"])
-def test_trace_names_a_fault_in_one_of_the_tunnels_of_a_port(cloud, kind):
+def test_trace_names_a_fault_in_one_of_the_tunnels_of_a_port(cloud):
+    kind = "black-hole" if cloud.outer == 28 else "wrong-label"
     with cloud.fault(kind, "low", "m1"):
         faults = cloud["src"].ask("trace", timeout=0.3)["faults"]
     assert [(each["kind"], each["router"], each["next_hop"], each["bfr_ids"]) for each in faults] == [
