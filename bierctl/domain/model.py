@@ -225,6 +225,14 @@ class Domain:
         end = min((base for base in others if base > first), default=bier.MAX_LABEL + 1)
         return min(end - first, MAX_SI + 1, (MAX_BFR_ID - 1) // ours.bsl + 1)
 
+    def sets_to_expect(self, router: Router, sub_domain: int) -> int:
+        """Where routers are learned, sets are provided for in steps of 4, 16, 64 and 256, as each step is costly."""
+        sets = self.sub_domains[sub_domain].sets
+        if self.ospf is None:
+            return sets
+        step = next(step for step in (4, 16, 64, MAX_SI + 1) if step >= sets)
+        return max(sets, min(step, self.room_for_sets(router, sub_domain)))
+
     def relays_of(self, router: Router) -> list[Router]:
         """Without those that are yet to be learned."""
         return [relay for name in router.relays if (relay := self.by_folded_name.get(name.casefold()))]

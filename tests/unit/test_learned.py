@@ -133,6 +133,14 @@ def test_sets_grow_as_far_as_our_labels_are_free():
     assert conflicts(known) == [("no_label", message)]
 
 
+def test_sets_are_expected_in_steps_and_within_our_labels():
+    known, expected = directory(), []
+    for bfr_id in (1, 256, 257, 16384):
+        learn(known, Router("fra", ip("192.0.2.2"), {5: bfr_id}))
+        expected.append([known.domain.sets_to_expect(known.domain.routers["ams"], id_) for id_ in (0, 5)])
+    assert expected == [[3, 4], [3, 4], [3, 16], [3, 256]]
+
+
 def test_flows_follow_their_routers_and_a_monitor_keeps_those_that_go():
     known = directory(STREAMS)
 
