@@ -145,7 +145,7 @@ def _flood(routers: Lab) -> str:
 
     def flood() -> int:
         with routers["out/e1"].tap("eth0") as tap:
-            return sum(len([tap.send(frame) for frame in frames]) for _ in iter(lambda: stop.wait(0.002), True))
+            return sum(len([tap.send(frame) for frame in frames]) for _ in iter(lambda: stop.wait(0.01), True))
 
     def transitions() -> int:
         return int(routers["in"].ask("monitor")["monitors"][0]["bfers"][0]["transitions"])

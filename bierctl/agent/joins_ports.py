@@ -18,7 +18,7 @@ from bierctl.wire.igmp_packet import Packet, decode_packet
 
 log = LimitedLog(logging.getLogger(__name__))
 SECONDS_PER_TURN = 0.001
-_PAUSE_WITHOUT_LIMITER = 0.02  # after a turn, which keeps a flood of queries to a twentieth of our time
+_SHARE, _SHARE_WITHOUT_LIMITER = 0.25, 0.05  # of our time, that a socket with a backlog gets
 
 
 class EdgeSockets:
@@ -89,19 +89,20 @@ class EdgeSockets:
             self._loop.add_reader(sock, self._read, name, sock)
 
     def _read(self, name: str, sock: socket.socket) -> None:
-        sockets, turn_ends = self._open[name], time.monotonic() + SECONDS_PER_TURN
+        sockets, began = self._open[name], time.thread_time()
         while (data := sockets.receive(sock)) is not None:
             try:
                 if packet := decode_packet(data):
                     self._hear(name, packet)
             except Malformed:
                 self.refused[name]["malformed"] += 1
-            if time.monotonic() > turn_ends:
-                if self._wanted[1] is None:
-                    self._loop.remove_reader(sock)
-                    self._loop.call_later(_PAUSE_WITHOUT_LIMITER, self._watch, name, sock)
+            if time.thread_time() - began > SECONDS_PER_TURN:
                 break
         self._after_turn()
+        if data is not None:
+            share = _SHARE if self._wanted[1] else _SHARE_WITHOUT_LIMITER
+            self._loop.remove_reader(sock)
+            self._loop.call_later((time.thread_time() - began) * (1 / share - 1), self._watch, name, sock)
 
 
 def _device(name: str) -> str:

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 from bierctl.domain.joins import JoinSettings
 
 NEVER = float("inf")
-SLICE = 64  # groups handled in one turn, so that a mass of them never holds up a monitor
+SLICE = 16  # groups handled in one turn, so that a mass of them never holds up a monitor
 
 
 class Timing(NamedTuple):
