@@ -1,19 +1,20 @@
 """Other builds of bierctl than the one under test: an install, a source tree, or a revision from git."""
 
 import io
+import os
 import subprocess
 import sys
 import tarfile
 from pathlib import Path
 from typing import NamedTuple
 
-from tests.support.net import BIERCTL, ROOT, Node
+from tests.support.net import ROOT, Node, run
 
 RELEASE = "e0bf55f"  # the revision that a router must work beside, and take over from
 
 
 class Build(NamedTuple):
-    argv: tuple[str, ...] = tuple(BIERCTL)
+    argv: tuple[str, ...] = (sys.executable, "-P", "-m", "bierctl")
     source: Path | str = ROOT
 
     @classmethod
@@ -29,7 +30,18 @@ class Build(NamedTuple):
             source = Path(scratch, "revision-" + name.replace("/", "-"))
             with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
                 files.extractall(source)
-        return cls((sys.executable, "-P", "-m", "bierctl"), source)
+        return cls(source=source)
 
-    def run(self, node: Node, *arguments, **more):
-        return node.run(*self.argv, *arguments, env={"PYTHONPATH": str(self.source)}, cwd=self.source or "/", **more)
+    def run(self, node: Node | None, *arguments, env=None):
+        environment = {"PYTHONPATH": str(self.source)} | (env or {})
+        return (node.run if node else run)(*self.argv, *arguments, env=environment)
+
+
+def released(scratch):
+    """For a test, which is skipped where the project came without its history."""
+    import pytest  # the benchmark runs without it
+
+    try:
+        return Build.named(RELEASE, scratch)
+    except LookupError as error:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(str(error))

@@ -81,6 +81,26 @@ def mpls_in_udp(source, destination, packet, ports=(49152, 6635), total=None, **
     return ip_packet(source, destination, 17, udp(source, destination, packet, ports, total), **ip)
 
 
+def tunnel_at(frame):
+    """Where the UDP header of an MPLS-in-UDP frame starts; 0 for any other frame."""
+    protocol_at, udp_at = {"0800": (23, 34), "86dd": (20, 54)}.get(frame[12:14].hex(), (0, 0))
+    return udp_at if udp_at and frame[protocol_at] == 17 and frame[udp_at + 2 : udp_at + 4] == b"\x19\xeb" else 0
+
+
+def settled(frame):
+    """Checks the outer headers of a tunnel's frame, and puts fixed values where its sender had the choice."""
+    if not (at := tunnel_at(frame)):
+        return frame
+    size, packet, port = 4 if at == 34 else 16, frame[at + 8 :], int.from_bytes(frame[at : at + 2])
+    ends = [str(ip_address(frame[start : start + size])) for start in (at - 2 * size, at - size)]
+    ttl, dscp = (frame[22], frame[15] >> 2) if size == 4 else (frame[21], int.from_bytes(frame[14:16]) >> 6 & 63)
+    sound = frame[:14] + mpls_in_udp(*ends, packet, (port, 6635), ttl=ttl, dscp=dscp)
+    if size == 16:  # the flow label is free too
+        sound = sound[:15] + bytes([sound[15] | frame[15] & 15]) + frame[16:18] + sound[18:]
+    assert frame.hex() == sound.hex() and port >= 49152 and ttl >= 64
+    return frame[:14] + mpls_in_udp(*ends, packet, dscp=dscp)
+
+
 def ethertype_of(address):
     return 0x86DD if ":" in address else 0x0800
 

@@ -12,9 +12,10 @@ from tests.support.net import PATIENCE, Network, changes, drain, eventually
 class Rig(Network):
     """Port number n has the MAC address 02:00:00:00:n:01 and the addresses 10.0.n.1 and fd00:n::1; its peer has .2."""
 
-    def __init__(self, domain, core, edge=(), *, prefix="192.0.2.2", mtu=1500, plain_peers=()):
+    def __init__(self, domain, core, edge=(), *, prefix="192.0.2.2", mtu=1500, plain_peers=(), queues=1):
         super().__init__()
         self._settings = (domain, prefix, mtu, plain_peers)
+        self._queues = f"numrxqueues {queues} numtxqueues {queues}"
         self.core, self.numbers = list(core), {name: n for n, name in enumerate([*core, *edge], 1)}
 
     def __enter__(self):
@@ -39,8 +40,8 @@ class Rig(Network):
         for name in names:
             n = self.numbers[name]
             ours.append(
-                f"link add {name} address {self.mac(name)} mtu {mtu} type veth "
-                f"peer name {name} address {self.peer_mac(name)} mtu {mtu} netns {self.peers.name}"
+                f"link add {name} address {self.mac(name)} mtu {mtu} {self._queues} type veth "
+                f"peer name {name} address {self.peer_mac(name)} mtu {mtu} {self._queues} netns {self.peers.name}"
             )
             for lines, host in ((ours, 1), (theirs, 2)):
                 lines += [f"address add 10.0.{n}.{host}/24 dev {name}", f"address add fd00:{n}::{host}/64 dev {name}"]
@@ -75,7 +76,7 @@ class Rig(Network):
         return frames.ethernet(self.peer_mac(port), self.mac(port), ethertype, packet)
 
     def waiting(self):
-        """The BIER frames and multicast UDP that have reached the peers, with their ports."""
+        """The BIER frames, tunnelled or not, and multicast UDP that have reached the peers, with their ports."""
         ready = select.select(list(self.taps.values()), [], [], 0)[0]
         return [(name, f) for name, tap in self.taps.items() if tap in ready for f in drain(tap) if is_traffic(f)]
 
@@ -98,7 +99,7 @@ class Rig(Network):
 
         found = self.collect(len(copies))
         eventually(lambda: risen() and risen().keys() >= wanted.keys())
-        assert Counter(found + self.waiting()) == Counter(copies)
+        assert Counter((name, frames.settled(frame)) for name, frame in found + self.waiting()) == Counter(copies)
         assert {key: number for key, number in risen().items() if key.startswith("drops.")} == wanted
         return risen()
 
@@ -116,4 +117,4 @@ class Rig(Network):
 def is_traffic(frame):
     ethertype = frame[12:14].hex()
     is_udp = (ethertype == "0800" and frame[23] == 17) or (ethertype == "86dd" and frame[20] == 17)
-    return ethertype in ("8847", "ab37") or (is_udp and bool(frame[0] & 1))
+    return ethertype in ("8847", "ab37") or (is_udp and bool(frame[0] & 1)) or bool(frames.tunnel_at(frame))
