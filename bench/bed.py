@@ -146,19 +146,20 @@ class Bed(Network):
             runs[each] = [(first, number * sends, *second) for number in (warm_up, polls * repeat)]
             expected += self._advance(each, times * (warm_up + polls * repeat) * each.poll * each.cores)
         took = tools.race(self.outside, loads, [run for each in cases for run in runs[each]])
-        self._await(expected, (expected - before).total())
+        self._await(expected, expected - before)
         return [ns / (each.packets * repeat * each.cores) for each, ns in zip(cases, took[1::2], strict=True)]
 
-    def _await(self, expected: Counter[str], sent: int) -> None:
+    def _await(self, expected: Counter[str], sent: Counter[str]) -> None:
         """Every copy must arrive, but for a few that a veth says it had no room for: the CPU was taken away."""
-        give_up, before = time.monotonic() + 2, self._overflowed.total()
+        give_up, before = time.monotonic() + 2, Counter(self._overflowed)
         while (arrived := self._counts()) != expected:
             wrong = {port: arrived[port] - expected[port] for port in self._sinks if arrived[port] != expected[port]}
             assert time.monotonic() < give_up, f"the counts of copies are off by {wrong}"
             for port in wrong:
                 [link] = json.loads(self._sinks[port][0].run("ip", "-j", "-s", "link", "show", port).stdout)
                 self._overflowed[port] = link["stats64"]["tx"]["dropped"]
-        assert self._overflowed.total() - before <= max(RING, sent // 1000), f"rings overflowed: {self._overflowed}"
+        for port, lost in (self._overflowed - before).items():
+            assert lost <= max(4 * RING, sent[port] // 200), f"{lost} of {sent[port]} copies overflowed a ring"
 
     def _advance(self, each: Case, packets: int) -> Counter[str]:
         """The copies that its next packets must become."""

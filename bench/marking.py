@@ -10,7 +10,9 @@ from bench.heats import Heat, Result
 from bench.routers import Router, Shape, flow_to, router
 from bench.tools import AGENT_CPU, SENDER_CPU, Spread, table
 from bench.yardsticks import bare
+from bierctl.kernel.bpf import Program
 from tests.support.builds import RELEASE, Build
+from tests.support.net import eventually
 
 FAN_OUTS = (1, 4)
 WAYS = {"transit": Router.transit_of_flow, "ingress": Router.ingress}
@@ -50,9 +52,26 @@ def _heats() -> Iterator[tuple[str, Heat]]:
 HEATS = dict(_heats())
 
 
+def _sum(case: Case, name: str) -> int:
+    """Of all words in one of the router's maps."""
+    found = Program.by_id(case.node.link(case.port)["xdp"]["prog"]["id"]).maps()[name]
+    return sum(sum(memoryview(found.get(key) or b"").cast("I")) for key in found)
+
+
+def _is_counted(bed: Bed, case: Case) -> bool:
+    before = _sum(case, "tallies")
+    bed.race([case])
+    return _sum(case, "tallies") >= before + case.packets
+
+
 def measure() -> Iterator[str]:
     with Bed() as bed:
         lined = heats.line_up(bed, HEATS)
+        for cases in (each for name, each in lined.items() if name.startswith("marking")):
+            eventually(
+                lambda cases=cases: _is_counted(bed, cases["measured"]) and _sum(cases["beside a lease"], "meters")
+            )
+            assert not _is_counted(bed, cases["beside a lease"])
         results = heats.race(bed, {name: each for name, each in lined.items() if name.startswith("marking")}, 600)
         results |= heats.race(bed, {name: each for name, each in lined.items() if name.startswith("cores")})
     grid = [(way, n) for way in WAYS for n in FAN_OUTS]
