@@ -133,7 +133,10 @@ class Bed(Network):
         return port
 
     def race(self, cases: Sequence[Case], repeat: int = 1) -> list[float]:
-        """Runs the cases in turn, each after an untimed run that warms the caches. Returns nanoseconds per packet."""
+        """Runs the cases in turn, each after an untimed run that warms the caches.
+
+        Returns nanoseconds per packet, or NaN for a run during which another task had the CPU.
+        """
         self._arm(cases)
         loads: list[Load | Datagrams] = []
         runs: dict[Case, list[tuple[int, ...]]] = {}
@@ -145,7 +148,7 @@ class Bed(Network):
             warm_up = polls if len(each.frames) > 1 else -(-polls // 4)
             runs[each] = [(first, number * sends, *second) for number in (warm_up, polls * repeat)]
             expected += self._advance(each, times * (warm_up + polls * repeat) * each.poll * each.cores)
-        took = tools.race(self.outside, loads, [run for each in cases for run in runs[each]])
+        took = tools.race(self.outside, loads, [run for each in cases for run in runs[each]], alone=True)
         self._await(expected, expected - before)
         return [ns / (each.packets * repeat * each.cores) for each, ns in zip(cases, took[1::2], strict=True)]
 

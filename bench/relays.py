@@ -5,10 +5,11 @@ import time
 from collections import Counter
 from collections.abc import Iterator
 
-from bench.tools import Spread, table
-from tests.support.net import Lab, changes, drain, eventually, lab
+from bench.tools import table
+from tests.support.net import Lab, changes, drain, lab
 
-DEATHS, GROUP = 5, "232.1.1.1"
+DEATHS = 3  # after each, the relay is shunned for twice as long
+GROUP = "232.1.1.1"
 RELAYS = {"hub1": "192.0.2.11", "hub2": "192.0.2.12"}
 DOMAIN = f"""
 tunnels = {{ mode = "always" }}
@@ -31,8 +32,8 @@ def measure() -> Iterator[str]:
         receiver.bind((GROUP, 5000))
         receiver.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, socket.inet_aton(GROUP) + bytes(4))
         gaps, doubled = zip(*(_die(cloud, sender, receiver) for _ in range(DEATHS)), strict=True)
-    rows = [[f"{Spread.of(gaps):.0f}", f"{max(gaps):.0f}", sum(doubled)]]
-    yield table("One of two relays dies in silence", ["until traffic is back, ms", "slowest", "packets doubled"], rows)
+    rows = [[", ".join(f"{gap:.0f}" for gap in gaps), sum(doubled)]]
+    yield table("One of two relays dies in silence", ["until traffic is back, ms", "packets doubled"], rows)
 
 
 def _die(cloud: Lab, sender: socket.socket, receiver: socket.socket) -> tuple[float, int]:
@@ -42,7 +43,7 @@ def _die(cloud: Lab, sender: socket.socket, receiver: socket.socket) -> tuple[fl
     def stream_until(condition) -> None:
         give_up = time.monotonic() + 20
         while not condition():
-            assert time.monotonic() < give_up, "the stream never came back"
+            assert time.monotonic() < give_up, "the stream or the relay never came back"
             sent_at.append(time.monotonic())
             sender.sendto((len(sent_at) - 1).to_bytes(4), (GROUP, 5000))
             time.sleep(0.001)
@@ -51,9 +52,10 @@ def _die(cloud: Lab, sender: socket.socket, receiver: socket.socket) -> tuple[fl
     def has_both() -> bool:
         return sorted(cloud["a"].next_hops(2)) == list(RELAYS)
 
-    eventually(has_both)
+    stream_until(has_both)
+    first = len(sent_at)
     before = cloud["a"].counters()
-    stream_until(lambda: len(arrived) > 100)
+    stream_until(lambda: max(arrived, default=0) > first + 100)
     risen = changes(before, cloud["a"].counters())
     prefix = RELAYS[max(RELAYS, key=lambda name: risen.get(f"copies_sent.{name}", 0))]
 
@@ -63,5 +65,5 @@ def _die(cloud: Lab, sender: socket.socket, receiver: socket.socket) -> tuple[fl
     back = min(number for number in arrived if number >= first)
     assert back > first, "the stream did not cross the relay that died"
     cloud["isp"].ip("rule del pref 1")
-    stream_until(has_both)
+    stream_until(lambda: len(sent_at) > back + 100)
     return (sent_at[back] - death) * 1000, arrived.total() - len(arrived)

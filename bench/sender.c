@@ -1,6 +1,7 @@
 /* The benchmark's traffic source. It reads a plan on standard input: bench/tools.py writes it.
  *
- *   sender race CPU    sends the plan's runs in turn, and prints the nanoseconds that each took;
+ *   sender race CPU    sends the plan's runs in turn, and prints the nanoseconds that each took,
+ *                      negated if another task had the CPU meanwhile;
  *                      a run's second load, if it has one, is sent from CPU at the same time
  *   sender ask MILLIS  keeps the first load's requests outstanding, and prints the UDP replies per second
  */
@@ -13,6 +14,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/resource.h>
 #include <sys/socket.h>
 #include <time.h>
 
@@ -36,7 +38,7 @@ static struct {
 	sem_t called;
 	_Atomic enum { IDLE, CALLED, SENDING } state;
 	struct load *load;
-	long count;
+	long count, switches;
 } partner;
 
 static long long now(void)
@@ -45,6 +47,14 @@ static long long now(void)
 
 	clock_gettime(CLOCK_MONOTONIC, &t);
 	return t.tv_sec * 1000000000ll + t.tv_nsec;
+}
+
+static long switches(void)
+{
+	struct rusage usage;
+
+	getrusage(RUSAGE_THREAD, &usage);
+	return usage.ru_nivcsw;
 }
 
 static void *read_exactly(void *to, size_t size)
@@ -114,8 +124,11 @@ static void *assist(void *cpu)
 	if (sched_setaffinity(0, sizeof(only), &only))
 		err(1, "CPU %s", (char *)cpu);
 	while (!sem_wait(&partner.called)) {
+		long before = switches();
+
 		partner.state = SENDING;
 		send_frames(partner.load, partner.count);
+		partner.switches = switches() - before;
 		partner.state = IDLE;
 	}
 	return NULL;
@@ -132,7 +145,9 @@ static void race(struct load *loads, char *second_cpu)
 		struct load *load = &loads[read_number()];
 		long count = read_number();
 		uint32_t second = read_number();
+		long before = switches();
 
+		partner.switches = 0;
 		if (second != NO_LOAD) {
 			partner.load = &loads[second];
 			partner.count = count;
@@ -147,7 +162,10 @@ static void race(struct load *loads, char *second_cpu)
 		send_frames(load, count);
 		while (partner.state != IDLE)
 			;
-		printf("%lld\n", now() - start);
+
+		long long took = now() - start;
+
+		printf("%lld\n", switches() - before + partner.switches ? -took : took);
 	}
 }
 

@@ -1,5 +1,6 @@
 """What the parts of the benchmark share: the sender, CPU pinning, and statistics."""
 
+import math
 import os
 import re
 import socket
@@ -47,7 +48,9 @@ class Spread(NamedTuple):
 
     @classmethod
     def of(cls, values: Iterable[float]) -> "Spread":
-        low, median, high = statistics.quantiles(values, method="inclusive")
+        """NaN stands for a value that is missing."""
+        known = [each for each in values if not math.isnan(each)]
+        low, median, high = statistics.quantiles(known, method="inclusive") if len(known) > 1 else [math.nan] * 3
         return cls(median, low, high)
 
     def __format__(self, form: str) -> str:
@@ -66,10 +69,13 @@ def _sender() -> Path:
     return WORK / "sender"
 
 
-def race(node: Node, loads: Sequence[Load | Datagrams], runs: Sequence[tuple[int, ...]]) -> list[float]:
-    """Each run has the fields of a Run. Returns the nanoseconds that each took."""
+def race(
+    node: Node, loads: Sequence[Load | Datagrams], runs: Sequence[tuple[int, ...]], alone: bool = False
+) -> list[float]:
+    """Each run has the fields of a Run. Returns the nanoseconds that each took; if `alone`, NaN where it was not."""
     numbers = _numbers(len(runs), *(number for run in runs for number in Run(*run)))
-    return _send(node, ["race", str(AGENT_CPU)], loads, numbers)
+    times = _send(node, ["race", str(AGENT_CPU)], loads, numbers)
+    return [math.nan if alone and each < 0 else abs(each) for each in times]
 
 
 def ask(node: Node, load: Load, milliseconds: int) -> float:
