@@ -177,6 +177,7 @@ def _remove(lab: Lab, where: _Filter) -> tuple[int, int]:
             _tc(links, "del-filter", link, where)
         if where.left_xdp:
             lab.bierctl(where.node, "attach", "--mode", lab.mode_of(where.node, where.port), "--", where.port)
+            ethtool.set_gro(where.port, False)
     passed, lost = (int.from_bytes((fates and fates.get(u32(fate))) or b"", sys.byteorder) for fate in (0, 1))
     return passed, lost
 
