@@ -174,11 +174,13 @@ class ControlPlane:
     def look_ahead(self) -> float | None:
         """One short step of the work that nothing waits for. Returns as tend_port_sets() does."""
         routing, again_at = self._setup.routing, self.sources.path_mtus.look_again_at
+        if self._publisher.rehearse():  # first, as the backups of a large domain take seconds and seldom change
+            return 0.0
         if routing.lacks_backups:
             routing.find_backups()
         elif routing.birt.has_news or (again_at and again_at <= time.monotonic()):
             self._sync()
-        elif not self._publisher.rehearse():
+        else:
             return again_at and max(0.0, again_at - time.monotonic())
         return 0.0
 
