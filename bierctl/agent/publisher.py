@@ -5,9 +5,11 @@ for that case. It looks nothing up and takes no lock of the kernel's, and the wo
 """
 
 import logging
+import os
 import select
 import threading
 from collections.abc import Callable, Collection
+from contextlib import suppress
 from typing import NamedTuple
 
 from bierctl.agent.logs import LimitedLog
@@ -18,6 +20,7 @@ from bierctl.kernel.links import IFF_UP
 from bierctl.kernel.ports import Port
 
 log = LimitedLog(logging.getLogger(__name__))
+_NICENESS = -15
 
 
 class Edition(NamedTuple):
@@ -99,6 +102,8 @@ class Publisher:
             self._announce(edition)
 
     def _watch(self) -> None:
+        with suppress(PermissionError):  # on a busy machine, waiting for a CPU takes longer than the repair
+            os.setpriority(os.PRIO_PROCESS, threading.get_native_id(), _NICENESS)
         events = select.poll()
         events.register(self._carriers.socket, select.POLLIN)
         while events.poll():
