@@ -20,6 +20,7 @@ from bierctl import runtime
 from bierctl.errors import BierctlError
 from bierctl.kernel.bpf import Descriptor, Map, MapType, Program, possible_cpus, u32
 from bierctl.kernel.compiler import BPF_SOURCES, ProgramKind, link_programs
+from bierctl.kernel.linker import Linked
 from bierctl.kernel.links import Links
 from bierctl.kernel.ring import Ring
 
@@ -28,7 +29,7 @@ _MARK = Path(runtime.ROOT, "stranded")
 _RECORD = "egress.json"
 _OUR_BROADCASTS = "port_set"
 # `return XDP_REDIRECT`, ready made, as a compiler needs memory. Without a target it does nothing but cause a flush.
-_RETURN_REDIRECT = struct.pack("BBhi", 0xB7, 0, 0, 4) + struct.pack("BBhi", 0x95, 0, 0, 0)
+_RETURN_REDIRECT = Linked(struct.pack("BBhi" * 2, 0xB7, 0, 0, 4, 0x95, 0, 0, 0), b"", b"")
 
 
 def has_happened() -> bool:

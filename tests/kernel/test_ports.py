@@ -1,5 +1,6 @@
 """A port's mode follows what is asked for and what is true of the port, and the service's settings rule."""
 
+import json
 import os
 import re
 import select
@@ -7,13 +8,15 @@ import shutil
 import signal
 import socket
 import struct
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from ipaddress import ip_address, ip_network
+from pathlib import Path
 from socket import AF_INET, SOCK_DGRAM
 from subprocess import DEVNULL
 
 import pytest
 
+from bierctl import runtime
 from bierctl.kernel import bpf, host
 from bierctl.kernel.links import Links
 from tests.kernel.test_lifecycle import SIX_LINES, add_foreign_filter
@@ -197,6 +200,29 @@ def test_a_sender_that_connects_reaches_the_receivers_whenever_its_prefix_came(n
     net.b.ip("address del 192.0.2.2/32 dev lo")
     eventually(lambda: "192.0.2.2" not in net.b.ip("address show"))
     net.b.ip("address add 192.0.2.2/32 dev lo")
+
+
+def test_after_an_oom_kill_the_egress_program_lives_as_long_as_the_ports():
+    def name_of(id_):
+        with suppress(FileNotFoundError):
+            return bpf.Program.by_id(id_).name
+
+    with Network() as net:
+        net.config.write_text(DOMAIN)
+        node = net.node("a")
+        node.ip("link add eth0 type veth peer name eth1")
+        node.bierctl("attach", "eth0", "--router", "a")
+        core = node.link("eth0")["xdp"]["prog"]["id"]
+        with node.entered():
+            record = Path(runtime.path("egress.json"))
+        egress, _ = json.loads(record.read_text())
+        record.write_text(json.dumps([egress, ["another count of OOM kills"]]))
+        node.bierctl("detach")
+        eventually(lambda: name_of(core) is None)
+        (holder,) = [each for name, each in bpf.Program.by_id(egress).maps().items() if name == "stranded"]
+        assert int.from_bytes(holder.get(bpf.u32(0))[4:], "little") == egress
+        holder.close()
+    eventually(lambda: name_of(egress) is None)
 
 
 @contextmanager
