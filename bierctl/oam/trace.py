@@ -12,6 +12,7 @@ from bierctl.oam.multipath import Discovery, Path
 from bierctl.oam.probe import Probing, Scope, answering
 from bierctl.oam.script import Heard, Probe, Script, ScriptRun, together
 from bierctl.oam.tree import Hop, Tree, Walk, union
+from bierctl.wire.bier import header_size
 from bierctl.wire.bitstring import BfrId, BitString, positions
 from bierctl.wire.echo import REACHED, ReplyMode, meaning
 
@@ -180,6 +181,7 @@ class Tracer:
         numbers = {hop: number for number, (_, hop) in enumerate(hops)}
         described = [self._describe(tree.scope.bitstring, hop, numbers) | more.get(hop, {}) for tree, hop in hops]
         reached = [bfr_id for tree in trees for bfr_id in tree.scope.bitstring.having(tree.reached).bfr_ids()]
+        notes: list[str] = []
         report = {
             "router": probing.forwarding.router.name,
             "sub_domain": probing.sub_domain.id,
@@ -189,10 +191,12 @@ class Tracer:
             "targets": [target for tree in trees for target in self._targets(tree)],
             "reached": reached,
             "faults": [fault.report(self._domain, probing.sub_domain.id) for fault in faults],
-            "notes": [],
+            "notes": notes,
         }
         if unheard := [name for bfr_id, name in self._foreign.items() if bfr_id not in reached]:
-            report["notes"] = [f"No answer is to be expected from {listed(unheard)}: the domain file says oam = false."]
+            notes.append(f"No answer is to be expected from {listed(unheard)}: the domain file says oam = false.")
+        if not any(fault.kind == Kind.MTU for fault in faults):
+            notes += self._narrowing(trees)
         every = [(bfr_id, path) for bfr_id, found in paths.items() for path in found]
         if self._options.ecmp:
             report["paths"] = [
@@ -208,6 +212,18 @@ class Tracer:
             ]
         all_paths_work = all(path.ok or path.entropy is None for _, path in every)
         return report | {"ok": not faults and len(reached) == len(probing.bfers()) and all_paths_work}
+
+    def _narrowing(self, trees: list[Tree]) -> Iterator[str]:
+        """A BFIR knows only its own links' MTU, so it neither fragments nor warns for a smaller one further on."""
+        firsts = [first for tree in trees for first in tree.root.children]
+        ends = [hop for first in firsts for hop in first.subtree() if hop.code in REACHED and hop.mtu < first.mtu]
+        if ends:
+            size = min(hop.mtu for hop in ends) - header_size(self._probing.sub_domain.bsl)
+            names = listed(dict.fromkeys(hop.router or "" for hop in ends))
+            yield (
+                f"The path MTU shrinks on the way to {names}, and what does not fit is dropped there; "
+                f"keep the senders' IP packets to {size} bytes."
+            )
 
     def _describe(self, bitstring: BitString, hop: Hop, numbers: dict[Hop, int]) -> dict[str, Any]:
         return {

@@ -271,7 +271,9 @@ def test_a_link_that_is_narrower_than_it_is_advertised(real):
 
 
 def test_a_narrow_link_that_is_advertised_or_beyond_a_foreign_router_is_no_fault():
-    assert chain(mtus={"b-c": 1300}).survey(rounds=1)["notes"] == []
+    result = chain(mtus={"b-c": 1300}).survey(rounds=1)
+    assert result["ok"] and result["notes"][0].endswith("keep the senders' IP packets to 1256 bytes.")
+    assert chain(mtus={"a-b": 1300}).trace()["notes"] == []
     result = chain(mtus={"c-d": 1300}, foreign="c").survey(rounds=1)
     assert (result["ok"], result["targets"][0]["path_mtu"]) == (True, 1300)
 
