@@ -124,6 +124,7 @@ static __always_inline int finish_clone(const struct context *c, const struct fr
 	struct route route = { { sub_domain, decision->si, words_in(sub_domain) }, (label & ~MEASURED) >> 12, (u8)label };
 	s64 slot = choose_neighbor(c, frame, decision, &route);
 
+	route.number = decision->number;
 	if (slot < 0)
 		return xdp_drop(c, DROP_STALE_COPY);
 	if (label & MEASURED)

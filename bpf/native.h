@@ -33,6 +33,7 @@ _Static_assert(sizeof(struct decision) == ETHERTYPE_AT, "it must fit where the M
 struct route {
 	struct place place;
 	u32 bift, ttl, tally;
+	u32 number; /* of a broadcast */
 };
 
 static __always_inline int xdp_drop(const struct context *c, enum drop reason)
@@ -140,11 +141,25 @@ static __always_inline bool mask_in_place(const struct frame *frame, const struc
 	return false;
 }
 
+/* Leaves the sum of the BIER packet in c->cpu->sum. The clones of a broadcast differ only in their headers. */
+static __always_inline void add_up_copy(const struct context *c, const struct frame *frame, const struct route *route)
+{
+	u32 payload_at = ETH_HLEN + header_size(&route->place);
+
+	if (!route->number || route->number != c->cpu->summed) {
+		add_up(frame, payload_at, frame->length, 0);
+		c->cpu->payload_sum = c->cpu->sum;
+		c->cpu->summed = route->number;
+	}
+	add_up(frame, ETH_HLEN, payload_at, c->cpu->payload_sum);
+}
+
 /* Puts a tunnel's headers before the BIER header. Returns where the frame now starts. */
-static __always_inline u8 *xdp_wrap(const struct context *c, const struct frame *frame, const struct neighbor *neighbor)
+static __always_inline u8 *xdp_wrap(const struct context *c, const struct frame *frame, const struct route *route,
+				    const struct neighbor *neighbor)
 {
 	if (TUNNEL_VERSION == 6)
-		add_up(c, frame, ETH_HLEN, frame->length);
+		add_up_copy(c, frame, route);
 	if (bpf_xdp_adjust_head(frame->ctx, -(int)OUTER))
 		return NULL;
 
@@ -171,7 +186,7 @@ static __always_inline bool finish_copy(const struct context *c, const struct fr
 	__be32 *label = (__be32 *)(eth + ETH_HLEN);
 
 	*label = relabel(*label, neighbor, route->place.sub_domain, route->place.si, route->ttl);
-	if (TUNNEL_VERSION && may_tunnel && neighbor->way & WAY_TUNNEL && !(eth = xdp_wrap(c, frame, neighbor)))
+	if (TUNNEL_VERSION && may_tunnel && neighbor->way & WAY_TUNNEL && !(eth = xdp_wrap(c, frame, route, neighbor)))
 		return false;
 	*(u64 *)eth = *(u64 *)neighbor->macs;
 	*(u32 *)(eth + 8) = *(u32 *)(neighbor->macs + 8);

@@ -248,7 +248,7 @@ static __always_inline void send_copies(struct __sk_buff *skb, const struct cont
 	if (!TUNNEL_VERSION || !(packet->ways & WAY_TUNNEL))
 		return;
 	if (TUNNEL_VERSION == 6)
-		add_up(c, &(struct frame){ .ctx = skb }, ETH_HLEN + header_size(packet), skb->len);
+		add_up(&(struct frame){ .ctx = skb }, ETH_HLEN + header_size(packet), skb->len, 0);
 	if (!set_ethertype(skb, be16(OUTER_ETHERTYPE)) || bpf_skb_adjust_room(skb, OUTER, BPF_ADJ_ROOM_MAC, 0))
 		return count_lost(c, packet->tally, DROP_TOO_BIG);
 	c->cpu->outer = OUTER;

@@ -97,21 +97,46 @@ static __always_inline enum drop check_tunnel(const struct context *c, const str
 	return length < UDP_HLEN + BIER_FIXED || length != stated || *end > frame->length ? DROP_TRUNCATED : DROP_NONE;
 }
 
-/* Leaves the sum of a part of the frame in c->cpu->sum. It may lie beyond what can be read directly. */
-static __always_inline void add_up(const struct context *c, const struct frame *frame, u32 start, u32 end)
+static __always_inline u64 add_chunks(const struct frame *frame, u32 start, u32 end, u32 seed)
 {
-	volatile u32 *at = &c->cpu->sum_at;
+	u32 zero = 0;
+	struct cpu *cpu = lookup(MAP_CPU, &zero);
 
-	c->cpu->sum = 0;
+	if (!cpu)
+		return 0;
+
+	volatile u32 *at = &cpu->sum_at; /* out of the verifier's sight */
+
+	cpu->sum = seed;
 	*at = start;
 	rolled for (u32 i = 0; i <= MAX_TUNNEL_MTU / CHECKSUM_CHUNK && *at < end; i++) {
 		u64 size = between(end - *at, 1, CHECKSUM_CHUNK), last = below((size - 1) / 4, CHECKSUM_CHUNK / 4);
 
-		c->cpu->chunk[last] = 0;
-		copy_out(frame, *at, c->cpu->chunk, size);
-		c->cpu->sum = bpf_csum_diff(NULL, 0, c->cpu->chunk, 4 * last + 4, c->cpu->sum);
+		cpu->chunk[last] = 0;
+		copy_out(frame, *at, cpu->chunk, size);
+		cpu->sum = bpf_csum_diff(NULL, 0, cpu->chunk, 4 * last + 4, cpu->sum);
 		*at += CHECKSUM_CHUNK;
 	}
+	return 0;
+}
+
+SUBPROGRAM(add_up_xdp, u64 start, u64 end, u64 seed)
+{
+	return add_chunks(&(struct frame){ .ctx = ctx, .xdp = true }, start, end, seed);
+}
+
+SUBPROGRAM(add_up_skb, u64 start, u64 end, u64 seed)
+{
+	return add_chunks(&(struct frame){ .ctx = ctx }, start, end, seed);
+}
+
+/* Leaves in c->cpu->sum the sum of `seed` and a part of the frame, which may lie beyond what can be read directly. */
+static __always_inline void add_up(const struct frame *frame, u32 start, u32 end, u32 seed)
+{
+	if (frame->xdp)
+		add_up_xdp(frame->ctx, start, end, seed);
+	else
+		add_up_skb(frame->ctx, start, end, seed);
 }
 
 static __always_inline u16 pseudo_header_sum(const u32 *ip)
@@ -137,11 +162,8 @@ static __always_inline bool has_valid_checksum(const struct context *c, const st
 
 	if (!ip || !((u16 *)ip)[OUTER_IP / 2 + 3])
 		return ip;
-
-	u64 sum = pseudo_header_sum(ip);
-
-	add_up(c, frame, ETH_HLEN + OUTER_IP, end);
-	return fold(sum + c->cpu->sum) == 0xffff;
+	add_up(frame, ETH_HLEN + OUTER_IP, end, pseudo_header_sum(ip));
+	return fold(c->cpu->sum) == 0xffff;
 }
 
 /* The IP and UDP headers for a BIER packet of `size` octets. Only IPv6 needs the `sum` of those. */

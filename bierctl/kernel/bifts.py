@@ -86,7 +86,7 @@ class BiftWriter:
     def _changed(self, each: LabelRange, forwarding: Forwarding) -> Iterator[tuple[SetId, Bift]]:
         for si in range(each.sets):
             set_id = (each.sub_domain, si)
-            bift, live = forwarding.bifts[set_id], self._live.get(set_id)
+            bift, live = forwarding.bifts.get(set_id) or Bift({}), self._live.get(set_id)
             if live is None or live.bift != bift:
                 yield set_id, bift
 

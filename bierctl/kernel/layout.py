@@ -326,6 +326,8 @@ class Cpu(Structure):
         ("number", u32),  # of the last broadcast
         ("sum", u32),
         ("sum_at", u32),
+        ("summed", u32),  # the number of the broadcast that the next is of
+        ("payload_sum", u32),
         ("outer", u32),  # the octets that tc has put before the BIER header
         ("order", u8 * NEIGHBOR_SLOTS),  # the neighbours that get a copy
         ("part_tallies", u16 * MAX_NATIVE_SETS),

@@ -24,7 +24,7 @@ PROGRAMS = {
     "bierctl_probe": ProgramKind.TC,
     "bierctl_udp": ProgramKind.SOCKET_FILTER,
 }
-SUBPROGRAMS = ("plan_round", "plan_part", "start_part", "send_copy")
+SUBPROGRAMS = ("plan_round", "plan_part", "start_part", "send_copy", "add_up_xdp", "add_up_skb")
 
 
 def create_devmap(entries: int, name: str = "port_set") -> Map:

@@ -25,7 +25,10 @@ class LabelRange(NamedTuple):
 
 
 def label_ranges(domain: Domain, router: Router) -> tuple[LabelRange, ...]:
-    return tuple(LabelRange(s.id, s.mpls, router.label_base(s), s.sets, s.bsl) for s in domain.sub_domains.values())
+    return tuple(
+        LabelRange(s.id, s.mpls, router.label_base(s), domain.sets_to_expect(router, s.id), s.bsl)
+        for s in domain.sub_domains.values()
+    )
 
 
 class Shape(NamedTuple):
