@@ -107,6 +107,10 @@ int bierctl_tc_core(struct __sk_buff *skb)
 	struct context c;
 	enum drop reason;
 	u32 above = 0;
+
+	if (tc_transit(skb))
+		return TC_ACT_STOLEN;
+
 	bool alert = false, tunnel = may_be_tunnel(skb);
 
 	if (!(tunnel || may_be_bier(skb)) || !pull(skb, &frame))

@@ -51,14 +51,18 @@ static __always_inline bool may_be_tunnel(struct __sk_buff *skb)
 	return at && !bpf_skb_load_bytes(skb, at + 2, &port, sizeof(port)) && port == be16(TUNNEL_PORT);
 }
 
+static __always_inline struct frame skb_frame(struct __sk_buff *skb)
+{
+	const volatile struct __sk_buff *fresh = skb;
+
+	return (struct frame){ (u8 *)(long)fresh->data, (u8 *)(long)fresh->data_end, fresh->len, skb, false };
+}
+
 static __always_inline bool pull(struct __sk_buff *skb, struct frame *frame)
 {
 	if (bpf_skb_pull_data(skb, skb->len < PARSED ? skb->len : PARSED))
 		return false;
-
-	const volatile struct __sk_buff *fresh = skb;
-
-	*frame = (struct frame){ (u8 *)(long)fresh->data, (u8 *)(long)fresh->data_end, skb->len, skb, false };
+	*frame = skb_frame(skb);
 	return true;
 }
 
@@ -151,7 +155,7 @@ static __always_inline void transmit(struct __sk_buff *skb, const struct context
 		count_drop(c, DROP_TRANSMIT_FAILED);
 }
 
-/* The skb's head is ours alone after pull() and after each clone. Its checksum does not cover these octets. */
+/* The skb's head is ours alone once a helper has written to it. Its checksum does not cover these octets. */
 static __always_inline bool write_macs(struct __sk_buff *skb, const struct neighbor *neighbor)
 {
 	const volatile struct __sk_buff *fresh = skb;
