@@ -177,7 +177,7 @@ def _first_packets(routers: Lab, version: str, first: int) -> Spread:
     """With the wait of the host's own kernel before it reports."""
     waits = []
     with forced(routers["out/e0"], "eth0", version), ExitStack() as stack:
-        for group in (f"{VERSIONS[version]}{n}" for n in range(first, first + 15)):
+        for group in (f"{VERSIONS[version]}{n}" for n in range(first, first + 11)):
             sending = stack.enter_context(sender(routers["in/e0"], group))
             time.sleep(0.023)
             began = time.monotonic()

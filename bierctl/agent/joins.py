@@ -5,6 +5,7 @@ kernel gets what differs.
 """
 
 import asyncio
+import gc
 import logging
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -40,6 +41,7 @@ from bierctl.wire.igmp import Query
 from bierctl.wire.igmp_packet import Packet
 
 log = LimitedLog(logging.getLogger(__name__))
+_CHANGES_BETWEEN_FREEZES = 1024
 _V = TypeVar("_V")
 
 
@@ -58,6 +60,7 @@ class Joins(Part):
         self._listeners: dict[Key, tuple[str, ...]] = {}
         self._standing_by: frozenset[str] = frozenset()
         self._file_flows: Mapping[str, Flow] = {}
+        self._unfrozen = 0
         self._trouble = ""
 
     def restore(self, config: Config) -> None:
@@ -185,6 +188,7 @@ class Joins(Part):
             for name, packet in actions.on_links:
                 self._sockets.send(name, packet)
             self.core.switchboard.send_all(InBand(*packet) for packet in actions.in_bier)
+            self._keep_collections_short(len(actions.saved) + len(actions.listeners) + len(actions.flows))
             deadline = node.deadline
         for (name, _), member in self._members.items():
             for packet in member.advance(now):
@@ -194,6 +198,14 @@ class Joins(Part):
             if self._timer:
                 self._timer.cancel()
             self._timer = self._loop.call_at(max(deadline, now), self._wake)
+
+    def _keep_collections_short(self, changes: int) -> None:
+        """A full collection over 10,000 groups would stall the monitors. They hold no cycles, and so need none."""
+        self._unfrozen += changes
+        if self._unfrozen >= _CHANGES_BETWEEN_FREEZES:
+            self._unfrozen = 0
+            gc.collect()
+            gc.freeze()
 
     def _wake(self) -> None:
         self._timer = None

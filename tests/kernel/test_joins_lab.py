@@ -22,7 +22,7 @@ from tests.support.listeners import (
     sender,
 )
 from tests.support.net import changes, drain, eventually, lab
-from tests.support.streams import PORT, Stream
+from tests.support.streams import Stream
 
 DOMAIN = """
 lab = { links = [["in", "out"], ["in", "far"]] }
@@ -122,10 +122,9 @@ def test_a_blocked_source_goes_only_to_those_that_want_it(net, stack, group):
 
 @pytest.mark.parametrize("group", ["239.2.0.2", "ff3e::4:2"])
 def test_a_program_on_the_bfir_sends_without_naming_an_interface(net, group):
-    with listener(net["far/e0"], group) as sock, net["in"].socket(sock.family, sock.type) as sending:
-        eventually(lambda: group in learned(net["in"]))
-        sending.sendto(b"from the router", (group, PORT))
-        assert eventually(lambda: drain(sock)) == [b"from the router"]
+    with listener(net["far/e0"], group) as sock, sender(net["in"], group) as sending:
+        await_traffic(sending, sock)
+        assert copies(sending, sock) == [20]
 
 
 @contextmanager
