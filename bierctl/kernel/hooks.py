@@ -2,6 +2,8 @@
 
 import errno
 import socket
+from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import takewhile
 
 from pyroute2.netlink.exceptions import NetlinkError
@@ -10,6 +12,7 @@ from bierctl.errors import BierctlError
 from bierctl.kernel import filters
 from bierctl.kernel.bpf import Program, tcx_ingress
 from bierctl.kernel.links import Link, Links, cause_of, explained
+from bierctl.kernel.modes import NATIVE_MTU
 
 INGRESS, EGRESS = 0xFFFFFFF2, 0xFFFFFFF3
 _OURS = "bierctl_"
@@ -61,7 +64,30 @@ def detach_xdp(links: Links, link: Link) -> None:
         for upper in links.uppers(link):  # the kernel changes nothing below a link that has a program
             detach_xdp(links, upper)
         with explained(f"detach XDP from {link.name}", ignore=_GONE):
-            _set_xdp(links, link, None, _NATIVE if link.native_xdp else _GENERIC)
+            try:
+                _set_xdp(links, link, None, _NATIVE if link.native_xdp else _GENERIC)
+            except NetlinkError as error:
+                link = links.by_index.get(link.ifindex, link)
+                if error.code != errno.EINVAL or not link.native_xdp or link.mtu <= NATIVE_MTU:
+                    raise
+                with _lowered_mtu(links, link):  # virtio-net of Linux 6.1 checks the MTU even for a removal
+                    _set_xdp(links, link, None, _NATIVE)
+
+
+@contextmanager
+def _lowered_mtu(links: Links, link: Link) -> Iterator[None]:
+    """The links above follow it down, and not all of them follow it up again."""
+    stack = [link]
+    for each in stack:
+        stack += links.uppers(each)
+    links.change(link, mtu=NATIVE_MTU)
+    try:
+        yield
+    finally:
+        for each in stack:
+            links.refresh([each.ifindex])
+            if links.by_index.get(each.ifindex, each).mtu != each.mtu:
+                links.change(each, mtu=each.mtu)
 
 
 def _set_xdp(links: Links, link: Link, program: Program | None, mode: int) -> None:

@@ -1,13 +1,11 @@
 """These tests run in the guest of `make test-hardware`, and nowhere else."""
 
 import os
-import shutil
-from pathlib import Path
 
 import pytest
 
-from tests.hardware.site import Site
-from tests.support.net import Network, run
+from tests.hardware.site import Site, idle_router
+from tests.support.net import run
 
 if os.path.exists("/guest/boot"):
     os.environ["PYTHONPATH"] = (
@@ -19,20 +17,25 @@ else:
 
 @pytest.fixture(scope="session")
 def far():
-    """The router at the other end of every wire. Its one agent serves all tests."""
-    with Network() as net:
-        shutil.copy(Path(__file__).with_name("domain.toml"), net.config)
-        node = net.node("far")
-        node.ip("link set lo up", "address add 192.0.2.2/32 dev lo", "link add idle type veth peer name idle2")
-        node.bierctl("attach", "idle")
-        node.ask("detach", ports=["idle"])
+    with idle_router("far", "192.0.2.2") as node:
+        yield node
+
+
+@pytest.fixture(scope="session")
+def near():
+    with idle_router("near", "192.0.2.1") as node:
         yield node
 
 
 @pytest.fixture
-def site(far):
-    with Site(far) as site:
+def site(near, far):
+    with Site(near, far) as site:
         yield site
+
+
+@pytest.fixture(autouse=True)
+def _the_kernel_never_complains():
+    yield
     assert [line for line in run("dmesg").stdout.splitlines() if "Call Trace" in line] == []
 
 

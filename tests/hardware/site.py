@@ -1,7 +1,6 @@
 """The routers and the host of domain.toml, and the emulated NICs that join them."""
 
 import json
-import shutil
 import threading
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,6 +10,8 @@ from tests.support.net import PATIENCE, Network, eventually, run
 from tests.support.streams import Stream
 
 OUTWARD, INWARD = "233.252.0.1", "233.252.0.2"
+_DOMAIN = Path(__file__).with_name("domain.toml").read_text()
+_WITHOUT_EDGE = _DOMAIN.replace('edge = ["edge"]', "")
 _VENDORS = {"virtio_net": "0x1af4", "e1000": "0x8086", "vmxnet3": "0x15ad"}
 
 
@@ -39,13 +40,34 @@ def pairs_of(driver):
     return list(zip(ours[::2], ours[1::2], strict=True))
 
 
+@contextmanager
+def idle_router(name, prefix):
+    """With an agent, and no port yet. Tests share it, as an emulated agent needs most of a minute to start."""
+    with Network() as net:
+        net.config.write_text(_WITHOUT_EDGE)
+        node = net.node(name)
+        node.ip("link set lo up", f"address add {prefix}/32 dev lo", "link add idle type veth")
+        node.bierctl("attach", "idle")
+        node.ask("detach", ports=["idle"])
+        node.ip("link del idle")
+        yield node
+
+
 class Site(Network):
-    def __init__(self, far):
+    def __init__(self, near, far):
         super().__init__()
-        shutil.copy(Path(__file__).with_name("domain.toml"), self.config)
-        self.far, self.near, self.host = far, self.node("near"), self.node("host")
+        self.near, self.far, self.host = near, far, self.node("host")
         self._free = {driver: pairs_of(driver) for driver in _VENDORS}
-        self.callback(self._strip_far)
+        for node in (far, near):
+            self.callback(_strip, node)
+
+    def attach(self, mode="auto"):
+        Path(self.near.env["BIERCTL_CONFIG"]).write_text(_DOMAIN)
+        self.near.ask("reload")
+        self.near.ask("attach", ports=["core", "edge"], mode=mode)
+
+    def detach(self):
+        _detach_ports(self.near)
 
     def wire(self, driver, name, other):
         """Gives `near` and the other node a NIC of that name each, joined back to back."""
@@ -71,7 +93,9 @@ class Site(Network):
         self.host.ip("address replace 203.0.113.5/24 dev edge", "route replace default dev edge")
 
     def address(self, vrf=None):
-        self.near.ip("link set lo up", f"address add 192.0.2.1/32 dev {vrf or 'lo'}")
+        if vrf:
+            self.near.ip(f"address add 192.0.2.1/32 dev {vrf}", "address del 192.0.2.1/32 dev lo")
+            self.callback(self.near.ip, "address add 192.0.2.1/32 dev lo")
         self.address_core(f"vrf {vrf}" if vrf else "")
         self.address_edge()
         self.far.ask("attach", ports=["core"], mode="auto")
@@ -84,12 +108,14 @@ class Site(Network):
         return {name: port["mode"] for name, port in self.near.ports().items()}
 
     def footprint(self):
-        """What `ip -d link`, `ethtool -k` and `tc qdisc` say on `near`, without the bridge's running timers."""
-        links = json.loads(self.near.run("ip", "-d", "-j", "link").stdout, object_hook=_without_timers)
-        offloads = {
-            link["ifname"]: self.near.run("ethtool", "-k", link["ifname"]).stdout.splitlines() for link in links
-        }
-        return links, offloads, self.near.run("tc", "qdisc").stdout
+        """What `ip -d link`, `ethtool -k` and `tc qdisc` say of each link but bier0, without a bridge's timers."""
+        near = self.near
+        eventually(lambda: near.link("core")["operstate"] == near.link("edge")["operstate"] == "UP")
+        return [
+            (link, near.run("ethtool", "-k", name).stdout, near.run("tc", "qdisc", "show", "dev", name).stdout)
+            for link in json.loads(near.run("ip", "-d", "-j", "link").stdout, object_hook=_without_timers)
+            if not (name := link["ifname"]).startswith("bier0")
+        ]
 
     @contextmanager
     def streams(self):
@@ -133,16 +159,24 @@ class Site(Network):
                 sender.sendto(data, (group, 5001))
                 assert receiver.recv(65536) == data
 
-    def _strip_far(self):
-        if self.far.ports():
-            self.far.ask("detach", ports=list(self.far.ports()))
-        links = json.loads(self.far.run("ip", "-d", "-j", "link").stdout)
-        for link in links:
-            if link.get("linkinfo", {}).get("info_kind") in ("vlan", "bond", "bridge"):
-                self.far.ip(f"link del {link['ifname']}")
-        for link in links:
-            if "parentbus" in link:
-                self.far.ip(f"link set {link['ifname']} down", f"link set {link['ifname']} netns 1 name far%d")
+
+def _detach_ports(node):
+    Path(node.env["BIERCTL_CONFIG"]).write_text(_WITHOUT_EDGE)
+    node.ask("reload")
+    node.ask("detach", ports=list(node.ports()))
+
+
+def _strip(node):
+    """Gives the NICs back, and deletes what was built on them."""
+    links = json.loads(node.run("ip", "-d", "-j", "link").stdout)
+    if "BIERCTL_CONFIG" in node.env and any(link["ifname"] == "bier0" for link in links):
+        _detach_ports(node)
+    for link in links:
+        if link.get("linkinfo", {}).get("info_kind") in ("vlan", "bond", "bridge", "vrf"):
+            node.ip(f"link del {link['ifname']}")
+    for link in links:
+        if "parentbus" in link:
+            node.ip(f"link set {link['ifname']} down", f"link set {link['ifname']} netns 1 name eth%d")
 
 
 def _without_timers(fields):

@@ -3,11 +3,23 @@
 import shutil
 from pathlib import Path
 
+import pytest
+
+from tests.hardware.site import Site
 from tests.support.net import Node, eventually, run
 
 
 def systemctl(*words):
     return run("systemctl", *words, "bierctl").stdout.strip()
+
+
+@pytest.fixture
+def site(far):
+    """`near` is the guest itself."""
+    run("ip", "netns", "attach", "guest", 1)
+    with Site(Node("guest"), far) as site:
+        yield site
+    run("ip", "netns", "delete", "guest")
 
 
 def test_the_unit_waits_for_what_comes_late_and_its_settings_rule(site):
@@ -16,9 +28,7 @@ def test_the_unit_waits_for_what_comes_late_and_its_settings_rule(site):
     assert "the agent is waiting: no router's prefix" in run("/usr/local/bin/bierctl", "status", status=2).stderr
     pid = int(systemctl("show", "--value", "-p", "MainPID"))
 
-    run("ip", "netns", "attach", "guest", 1)
-    site.callback(run, "ip", "netns", "delete", "guest")
-    site.near = near = Node("guest")
+    near = site.near
     near.ip("address add 192.0.2.1/32 dev lo")
     eventually(lambda: "agent.sock" in near.run("ss", "-Hlx").stdout, 60)
     assert [(name, port["state"]) for name, port in near.ports().items()] == [
@@ -42,5 +52,5 @@ def test_the_unit_waits_for_what_comes_late_and_its_settings_rule(site):
         site.await_ping()
         systemctl("stop")
     run("/usr/local/bin/bierctl", "detach")
-    assert "xdp" not in near.link("core")
-    near.ip("link set core down", "link set core name eth%d", "link set edge down", "link set edge name eth%d")
+    assert [word for word in ("xdp", "bier0", "ALLMULTI") if word in near.ip("link show")] == []
+    assert "clsact" not in near.run("tc", "qdisc").stdout

@@ -8,13 +8,13 @@ from tests.support.streams import Stream
 
 
 @pytest.fixture(scope="module")
-def attached(far):
-    """One agent for all. Each test leaves the ports as it found them."""
-    with Site(far) as site:
+def attached(near, far):
+    """Each test leaves the ports as it found them."""
+    with Site(near, far) as site:
         site.nics = site.wire("virtio_net", "core", far)
         site.wire("vmxnet3", "edge", site.host)
         site.address()
-        site.near.bierctl("attach", "core")
+        site.attach()
         yield site
 
 
@@ -33,13 +33,16 @@ def core(site):
 @pytest.mark.parametrize("mode", ["native", "auto"])
 def test_the_mode_follows_the_mtu_and_plain_ip_goes_on(site, mode):
     site.near.ask("attach", ports=["core"], mode=mode)
-    site.both("link set core mtu 9000")
-    for node in (site.near, site.far):
-        eventually(lambda node=node: node.ports()["core"]["mode"] != "native")
-    assert "xdp" not in site.near.link("core") and "MTU" in core(site)["mode_reason"]
-    site.far.run("ping", "-c3", "-i0.2", "-w30", "-Mdo", "-s8000", "198.51.100.0")
-    site.carries(1400)
-    site.both("link set core mtu 1500")
+    try:
+        site.both("link set core mtu 9000")
+        for node in (site.near, site.far):
+            eventually(lambda node=node: node.ports()["core"]["mode"] != "native")
+            assert "xdp" not in node.link("core") and "MTU" in node.ports()["core"]["mode_reason"]
+            assert node.link("core")["mtu"] == 9000
+        site.far.run("ping", "-c3", "-i0.2", "-w30", "-Mdo", "-s8000", "198.51.100.0")
+        site.carries(1400)
+    finally:
+        site.both("link set core mtu 1500")
 
 
 def test_a_renamed_port_is_put_back_and_taken_again_under_its_name(site):

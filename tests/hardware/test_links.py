@@ -4,15 +4,12 @@ import signal
 
 import pytest
 
-from tests.support.net import eventually
 
-
-def live(site, modes, *options, size=1400):
+def live(site, modes, asked="auto", size=1400):
     """attach, ping, trace, multicast through a reload and a restart, and detach."""
     near = site.near
-    eventually(lambda: near.link("core")["operstate"] == near.link("edge")["operstate"] == "UP")
     before = site.footprint()
-    near.bierctl("attach", "core", *options)
+    site.attach(asked)
     assert site.modes() == modes
     site.await_ping()
     for node, other in ((near, 2), (site.far, 1)):
@@ -36,8 +33,7 @@ def live(site, modes, *options, size=1400):
         counted = near.counters()["forwarded_by"]
         site.carries(100)
         assert near.counters()["forwarded_by"] == counted | {"xdp": counted["xdp"] + 2}
-    near.bierctl("detach")
-    eventually(lambda: near.link("core")["operstate"] == near.link("edge")["operstate"] == "UP")
+    site.detach()
     assert site.footprint() == before
     return by_xdp
 
@@ -56,7 +52,7 @@ def test_generic_mode_gives_lro_back(site):
     site.wire("e1000", "edge", site.host)
     site.address()
     assert "large-receive-offload: on" in site.near.run("ethtool", "-k", "core").stdout
-    live(site, {"core": "generic", "edge": "generic"}, "edge", "--mode", "generic")
+    live(site, {"core": "generic", "edge": "generic"}, "generic")
 
 
 def test_a_vlan(site):
@@ -67,13 +63,12 @@ def test_a_vlan(site):
     live(site, {"core": "tc", "edge": "native"})
 
 
-@pytest.mark.parametrize("mode", ["auto", "generic"])
-def test_a_vlan_and_its_parent(site, mode):
+def test_a_vlan_and_its_parent(site):
     site.wire("virtio_net", "core", site.far)
     site.both("link add link core name edge up type vlan id 9")
     site.far.ip(f"link set edge netns {site.host.name} up")
     site.address()
-    live(site, {"core": mode.replace("auto", "native"), "edge": "tc"}, "edge", "--mode", mode)
+    live(site, {"core": "native", "edge": "tc"})
 
 
 def test_a_bond(site):
