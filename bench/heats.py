@@ -5,6 +5,7 @@ each contender, in shuffled order, and every heat is run many times.
 """
 
 import random
+import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
@@ -14,7 +15,6 @@ from bench.bed import Bed, Case
 from bench.routers import Router, Shape, router
 from bench.tools import Spread
 from tests.support.builds import Build
-from tests.support.net import eventually
 
 ROUNDS = 100
 Yardstick = Callable[[Bed, Case], Case]
@@ -53,8 +53,10 @@ HEADINGS = ["share of the limit", "Mpps", "limit, ns", "bierctl, ns"]
 
 def cells(result: Result) -> list[str]:
     """Under HEADINGS."""
-    costs = [f"{result.cost(role).median:,.0f}" for role in ("limit", "ours")]
-    return [f"**{result.share():.2f}**", f"{result.millions():.2f}", *costs]
+    millions, cost = f"{result.millions():.2f}", f"{result.cost().median:,.0f}"
+    if "limit" not in result.times:
+        return ["", millions, "", cost]
+    return [f"**{result.share():.2f}**", millions, f"{result.cost('limit').median:,.0f}", cost]
 
 
 def line_up(bed: Bed, heats: Mapping[str, Heat], rivals: Mapping[str, Build] = {}) -> dict[str, dict[str, Case]]:
@@ -68,12 +70,14 @@ def line_up(bed: Bed, heats: Mapping[str, Heat], rivals: Mapping[str, Build] = {
             cases["floor"] = yardsticks.floor(bed, cases["ours"])
     everyone = [*bed.primers, *(each for cases in lined.values() for each in cases.values())]
 
-    def in_xdp() -> bool:
+    give_up = time.monotonic() + 30
+    while True:
         before = _by_tc(everyone)
         bed.race(everyone)
-        return _by_tc(everyone) == before
-
-    eventually(in_xdp, 60)
+        if not (slow := {name for name, _ in _by_tc(everyone).items() - before.items()}):
+            break
+        heats_there = [name for name, cases in lined.items() if any(each.node.name in slow for each in cases.values())]
+        assert time.monotonic() < give_up, f"the router of {', '.join(heats_there)} keeps to the tc path"
     return lined
 
 

@@ -119,7 +119,7 @@ def _fail(rig: Rig, size: int, stamp: Map, node: Node, mend: Callable[[], None])
     arrived: dict[str, Counter[int]] = {port: Counter() for port in rig.taps}
     taps = {port: rig.taps[port] for port in ("failing", "other", "steady")}
 
-    def stream_until_on(port: str) -> int:
+    def stream_until_on(port: str, pause: float = 0) -> int:
         first, give_up = len(sent_by), time.monotonic() + 20
         while True:
             rig.taps["in"].send(header + len(sent_by).to_bytes(4))
@@ -132,6 +132,8 @@ def _fail(rig: Rig, size: int, stamp: Map, node: Node, mend: Callable[[], None])
                             if name == port and number >= first:
                                 return sent_by[number]
             assert time.monotonic() < give_up, f"traffic never came to {port}"
+            if pause:
+                time.sleep(pause)
 
     def set_link(up: bool) -> None:
         with node.socket() as sock:
@@ -140,12 +142,15 @@ def _fail(rig: Rig, size: int, stamp: Map, node: Node, mend: Callable[[], None])
             mend()
 
     def stream_through(up: bool) -> int:
+        """A port that is set down keeps its CPU busy with removing routes, so the stream then shares the agent's."""
+        shares = node is rig.router
         with tools.on_cpu(SENDER_CPU):
             (change := threading.Timer(0.005, set_link, [up])).start()
-            try:
-                return stream_until_on("failing" if up else "other")
-            finally:
-                change.join()
+        try:
+            with tools.on_cpu(AGENT_CPU if shares else SENDER_CPU):
+                return stream_until_on("failing" if up else "other", pause=0.0001 if shares or up else 0)
+        finally:
+            change.join()
 
     tools.wait_until_idle(rig.router.agent_pid())
     eventually(lambda: rig.router.ask("status")["repair_ready"])

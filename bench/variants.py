@@ -18,7 +18,7 @@ EDGE = Shape(extra=flow_to(1) + flow_to(4))
 def _heats() -> Iterator[tuple[str, str, Heat]]:
     for neighbors in (64, 256):
         for n in (1, 4, neighbors):
-            heat = Heat(Shape(neighbors, ports=16 * (neighbors > 64)), methodcaller("transit", n))
+            heat = Heat(Shape(neighbors, ports=8 * (neighbors > 64)), methodcaller("transit", n))
             yield f"wide{neighbors}/{n}", f"{neighbors} neighbours on {heat.shape.ports or 64} ports, fan-out {n}", heat
     for bsl in (64, 128, 256, 512, 1024, 2048, 4096):
         yield f"bsl/{bsl}", f"BSL {bsl}, fan-out 4", Heat(Shape(4, bsl), methodcaller("transit", 4))
