@@ -218,7 +218,7 @@ class Joins(Part):
         self._write(self.core.listeners.update, self._listeners, actions.listeners)
         sub_domain = scope.me.sub_domain if scope else 0
         flows = {
-            key: None if mask is None else Learned(treatment_of(sub_domain, key[1]), mask)
+            key: None if mask is None else Learned(treatment_of(sub_domain, key), mask)
             for key, mask in actions.flows.items()
         }
         self._write(self.core.flows.learn, self._flows, flows)

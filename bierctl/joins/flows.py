@@ -11,9 +11,9 @@ from bierctl.joins.scope import Scope
 from bierctl.wire.bier import MAX_ENTROPY
 
 
-def treatment_of(sub_domain: int, group: bytes) -> Treatment:
-    """A source keeps its path when a BFER comes to name it, so the entropy is the group's."""
-    return Treatment(sub_domain, zlib.crc32(group) & MAX_ENTROPY)
+def treatment_of(sub_domain: int, key: Key) -> Treatment:
+    """A group's (S,G) flows share an entropy. Its (*,G) has another, or no meter could leave their packets out."""
+    return Treatment(sub_domain, (zlib.crc32(key[1]) ^ bool(key[0])) & MAX_ENTROPY)
 
 
 def channel_of(key: Key) -> Channel:
@@ -71,5 +71,5 @@ class LearnedFlows(Mapping[str, Flow]):
         if not bfers or key[1] in self._scope.file_groups:
             return None
         channel = channel_of(key)
-        treatment = treatment_of(sub_domain, key[1])
+        treatment = treatment_of(sub_domain, key)
         return Flow(name_of(channel), channel.group, channel.source, self._router.name, bfers, treatment)

@@ -373,7 +373,7 @@ def test_learned_flows_by_name():
     assert {name: flow.bfers for name, flow in flows.items()} == {f"{S},239.0.0.9": (2,), G: (2,), f"{S},{G}": (2, 70)}
     assert [flows[word].name for word in ("239.0.0.9", f"{H},{G}", f"(*, {G})")] == [f"{S},239.0.0.9", G, G]
     assert [word for word in (f"{T},{G}", "239.0.0.8", "tv", "", f"{H},239.0.0.9") if word in flows] == []
-    assert flows[G].treatment == flows[f"{S},{G}"].treatment != flows["239.0.0.9"].treatment
+    assert len({flow.treatment.entropy for flow in flows.values()}) == 3
 
 
 def test_switches_are_told_of_a_router_at_first_often_then_every_20_s_and_when_they_ask():
