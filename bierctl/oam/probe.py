@@ -133,8 +133,11 @@ def find_flow(flows: Sequence[Flow], word: str, router: Router) -> Flow:
     hint = nearest(word, [flow.name for flow in flows]) if not found else ""
     with suppress(ValueError):
         *sources, group = (None if part.strip() == "*" else ip_address(part.strip()) for part in word.split(","))
-        found = found or [flow for flow in flows if flow.group == group and sources in ([], [flow.source])]
-        hint = ": no flow of the domain file has that group, and nobody has joined it; see `bierctl show flows`"
+        of_group = [flow for flow in flows if flow.group == group and len(sources) < 2]
+        found = found or [flow for flow in of_group if sources in ([], [flow.source])]
+        found = found or [flow for flow in of_group if flow.source is None]  # which carries every other source
+        why = "no flow of the domain file has that group, and nobody has joined it"
+        hint = f": {'the flows of that group have other sources' if of_group else why}; see `bierctl show flows`"
     if not found:
         raise BierctlError(f"unknown flow {shown(word)}{hint or '; `bierctl show flows` lists them'}")
     ours = [flow for flow in found if flow.bfir == router.name]

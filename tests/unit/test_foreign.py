@@ -127,6 +127,14 @@ def test_a_learned_flow_may_name_bfr_ids_that_no_router_has(word, asked):
         aim(sim.start(), [], "239.0.0.1", learned_flows=flows)
 
 
+def test_a_source_that_no_flow_names_finds_the_flow_of_any_source():
+    sim, flows = Sim("a-b b-c", {"a": 1, "b": 2, "c": 3}), {"one": learned("one", "10.0.0.1", (3,))}
+    with pytest.raises(BierctlError, match="the flows of that group have other sources"):
+        aim(sim.start(), [], "10.0.0.2,239.0.0.1", learned_flows=flows)
+    flows["any"] = learned("any", None, (2,))
+    assert sim.trace(probing=aim(sim.start(), [], "10.0.0.2,239.0.0.1", learned_flows=flows))["reached"] == [2]
+
+
 @pytest.mark.parametrize("bfers", [(), (9,)])
 def test_a_flow_without_a_known_receiver_is_an_error(bfers):
     with pytest.raises(BierctlError, match="no receiver of flow 'x' is known at present"):
