@@ -4,6 +4,7 @@ import asyncio
 import math
 import time
 from collections.abc import Iterable, Iterator
+from ipaddress import ip_address
 from typing import Any
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
@@ -104,27 +105,35 @@ class Loss(Part):
     async def _loss(self, request: dict[str, Any], client: Client) -> dict[str, Any]:
         watch = bool(request.get("watch"))
         duration = argument(request, "seconds", seconds, math.inf if watch else _DEFAULT_SECONDS)
-        flow = await self._find(argument(request, "flow", fields.text, ""))
-        measurement = self._measurement(flow)
-        window, news = Window(measurement.marker, duration), asyncio.Event()
+        word = argument(request, "flow", fields.text, "")
+        flows = await asyncio.to_thread(self._learned_of_group, word) or [await self._find(word)]
+        name = flows[0].name if len(flows) == 1 else str(flows[0].group)
+        windows = {each: Window(each.marker, duration) for each in map(self._measurement, flows)}
+        news = asyncio.Event()
+
+        def report() -> dict[str, Any]:
+            total = Ledger.side_by_side([window.ledger for window in windows.values()])
+            return total.report(name, flows[0].bfir) | {"flows": [flow.name for flow in flows]}
 
         async def fill() -> None:
-            while not window.is_full:
-                if measurement.marker.done:
-                    raise BierctlError(measurement.error or "the measurement has ended; see the agent's log")
+            while unfinished := [each for each, window in windows.items() if not window.is_full]:
+                if ended := next((each for each in unfinished if each.marker.done), None):
+                    raise BierctlError(ended.error or "the measurement has ended; see the agent's log")
                 await news.wait()
                 news.clear()
-                if watch and window.ledger.receivers:
-                    client.tell(report=window.ledger.report(flow.name, flow.bfir))
+                if watch and any(window.ledger.receivers for window in windows.values()):
+                    client.tell(report=report())
 
-        measurement.windows[window] = news
-        measurement.wake()
+        for measurement, window in windows.items():
+            measurement.windows[window] = news
+            measurement.wake()
         try:
             await until_hung_up(fill(), client)
         finally:
-            del measurement.windows[window]
-            measurement.wake()
-        return await asyncio.to_thread(window.ledger.report, flow.name, flow.bfir)
+            for measurement, window in windows.items():
+                del measurement.windows[window]
+                measurement.wake()
+        return await asyncio.to_thread(report)
 
     async def _keep_measuring(self, flow: Flow, total: Ledger) -> None:
         while self._totals.get((flow.name, flow.channel)) is total:
@@ -139,6 +148,16 @@ class Loss(Part):
                 if measurement.error:
                     self._failures[flow.name] = measurement.error
             await asyncio.sleep(_SECONDS_BETWEEN_TRIES)
+
+    def _learned_of_group(self, word: str) -> list[Flow]:
+        """A source that some receiver names or blocks is a flow of its own, beside that of all other sources."""
+        try:
+            group = ip_address(word)
+        except ValueError:
+            return []
+        learned = self.core.learned_flows()
+        sources = sorted(str(each.source or "*") for each in list(self.core.flows.learned) if each.group == group)
+        return list({flow.channel: flow for source in sources if (flow := learned.get(f"{source},{group}"))}.values())
 
     async def _find(self, word: str) -> Flow:
         domain, router = self.core.view.config.domain, self.core.view.config.router

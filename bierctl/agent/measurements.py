@@ -110,7 +110,7 @@ class _Ingress:
 
     def look(self) -> Subject:
         forwarding = self._core.switchboard.forwarding
-        entering = _entering(self._core, forwarding, self._channel.group)
+        entering = _entering(self._core, forwarding, self._channel)
         self._treatment, bfr_ids = entering.get(self._channel, (self._treatment, []))
         treatment, sub_domain = self._treatment, forwarding.domain.sub_domains.get(self._treatment.sub_domain)
         if sub_domain is None or sub_domain.id not in forwarding.router.bfr_ids:
@@ -148,12 +148,10 @@ class _Ingress:
         self._core.flows.unpaint(self._channel)
 
 
-def _entering(core: Core, forwarding: Forwarding, group: Address) -> dict[Channel, tuple[Treatment, list[int]]]:
-    """The flows of one group that enter here, with their BFR-ids."""
-    learned = {
-        channel: (treatment, [position + 1 for position in positions(bfers)])
-        for channel, (treatment, bfers) in list(core.flows.learned.items())
-        if channel.group == group
-    }
-    ours = [f for f in forwarding.domain.flows.values() if f.bfir == forwarding.router.name and f.group == group]
-    return learned | {flow.channel: (flow.treatment, list(flow.bfers)) for flow in ours}
+def _entering(core: Core, forwarding: Forwarding, channel: Channel) -> dict[Channel, tuple[Treatment, list[int]]]:
+    """The flow, and the file's others of its group, with their BFR-ids. Learned flows are never mistaken for it."""
+    entering = {}
+    if learned := core.flows.learned.get(channel):
+        entering[channel] = (learned.treatment, [position + 1 for position in positions(learned.bfers)])
+    ours = (flow for flow in forwarding.domain.flows.values() if flow.bfir == forwarding.router.name)
+    return entering | {flow.channel: (flow.treatment, list(flow.bfers)) for flow in ours if flow.group == channel.group}

@@ -1,8 +1,5 @@
 """loss, and its report as a tree."""
 
-import shutil
-import sys
-import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,8 +9,8 @@ from bierctl.cli import options
 from bierctl.cli.client import ask
 from bierctl.cli.options import Seconds
 from bierctl.cli.text import counted, percent, table
+from bierctl.cli.watch import clear, redraw, refuse_json
 
-_HOME_AND_CLEAR = "\x1b[H\x1b[J"
 _STATES = {
     "no-route": "no route",
     "no-oam": "not counted: oam = false",
@@ -31,7 +28,7 @@ _STATES = {
 def loss(flow: str, seconds: float | None, watch: bool) -> int:
     """Count a flow's real packets at every router, and show where they went missing.
 
-    Run it on the flow's BFIR. FLOW is a name, a GROUP, or SOURCE,GROUP.
+    Run it on the flow's BFIR. FLOW is a name, SOURCE,GROUP, or a GROUP with all its learned flows.
 
     \b
     Examples:
@@ -39,20 +36,17 @@ def loss(flow: str, seconds: float | None, watch: bool) -> int:
       bierctl loss 239.1.1.1 -w 60
       bierctl loss tv1 --watch
     """
-    if watch and options.wants_json():
-        raise click.UsageError("--json prints one document, so it does not go with --watch")
+    if watch:
+        refuse_json()
     result = ask("loss", _redraw, flow=flow, seconds=seconds, watch=watch)
-    if watch and sys.stdout.isatty():
-        print(_HOME_AND_CLEAR, end="")
+    if watch:
+        clear()
     return options.report(result, as_text)
 
 
 def _redraw(event: dict[str, Any]) -> None:
     if result := event.get("report"):
-        lines = [f"{time.strftime('%H:%M:%S')}  Ctrl-C ends this", *result["verdict"], "", *_tree(result)]
-        if sys.stdout.isatty():
-            lines = [_HOME_AND_CLEAR + lines[0], *lines[1 : shutil.get_terminal_size().lines - 4]]
-        print("\n".join([*lines, ""]), flush=True)
+        redraw([*result["verdict"], "", *_tree(result), ""])
 
 
 def as_text(result: dict[str, Any]) -> Iterator[str]:
@@ -63,7 +57,8 @@ def as_text(result: dict[str, Any]) -> Iterator[str]:
 
 def _tree(result: dict[str, Any]) -> Iterator[str]:
     packets = counted(result["packets"], "packet")
-    yield f"BIER LOSS of flow {result['flow']} from {result['router']}: {packets} in {result['seconds']:.1f} s"
+    what = f"the {len(result['flows'])} flows of" if len(result.get("flows", ())) > 1 else "flow"
+    yield f"BIER LOSS of {what} {result['flow']} from {result['router']}: {packets} in {result['seconds']:.1f} s"
     yield from table(["ROUTER", ">COPIES SENT", ">LOST ON LINK", ">LOSS", ">MISSED", ""], _rows(result))
 
 

@@ -204,7 +204,7 @@ class _Comparison:
             if old and old.totals.epoch == new.totals.epoch:
                 yield new
             elif not depth or bits != new.own_bit or moved[router] > 1:
-                raise _Void(f"{router} restarted or changed the path" if old else f"the path changed at {router}")
+                raise _Void(f"{router} {'restarted or changed the path' if old else 'was silent or off the path'}")
 
     def _route(self, visit: Visit) -> object:
         return visit.totals.port, {(copy.hop, bits) for copy in visit.copies if (bits := copy.bits & self.stable)}

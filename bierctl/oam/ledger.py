@@ -2,9 +2,9 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from bierctl.oam.blocks import Block, Drops, Link, Receiver
 from bierctl.oam.diagnosis import listed
@@ -13,6 +13,7 @@ from bierctl.oam.tree import union
 from bierctl.wire.bitstring import BfrId, positions
 
 _OVERTIME = 5.0  # seconds, for a window in which every block was void
+_LONGEST_RESTART = 5.0  # seconds; a longer silence stays a fault after it has ended
 _MOST_REASONS = 8
 _MOST_LINKS_NAMED = 4  # of one router, each in a sentence of its own
 _UNCOUNTED = {
@@ -20,6 +21,11 @@ _UNCOUNTED = {
     "no-count": "answering, but without counts",
     "refused": "out of leases for this BFIR",
 }
+
+
+class _Silence(NamedTuple):
+    seconds: float
+    receiver: Receiver
 
 
 class Ledger:
@@ -32,12 +38,34 @@ class Ledger:
         self.receivers: dict[BfrId, Receiver] = {}  # former ones too
         self.latest = Block(0, 0.0)
         self._voids: dict[str, None] = {}
+        self._silent_now: dict[BfrId, _Silence] = {}
+        self._longest: dict[BfrId, _Silence] = {}
         for block in blocks:
             self.add(block)
+
+    @classmethod
+    def side_by_side(cls, ledgers: Sequence["Ledger"]) -> "Ledger":
+        """The sum of several flows that were measured at the same time."""
+        total = cls(
+            Block(0, 0.0, each.links, each.receivers, None, each.packets, each.routers, each.missed) for each in ledgers
+        )
+        total.latest, total._silent_now, total._longest = Block(0, 0.0), {}, {}
+        for each in ledgers:
+            total.seconds = max(total.seconds, each.seconds)
+            total.void_seconds = max(total.void_seconds, each.void_seconds)
+            total._voids |= each._voids
+            total._silent_now |= each._silent_now
+            total._longest |= each._longest
+            total.latest.links |= each.latest.links
+            for bfr_id, receiver in each.latest.receivers.items():
+                if bfr_id not in total.latest.receivers or receiver.state != "counted":
+                    total.latest.receivers[bfr_id] = receiver
+        return total
 
     def add(self, block: Block) -> None:
         self.latest = block
         self.receivers |= block.receivers
+        self._note_silences(block)
         for ends, link in block.links.items():
             was = self.links.get(ends, Link())
             affected = was.bfers | (link.bfers if link.received < link.sent else 0)
@@ -56,6 +84,16 @@ class Ledger:
             total.lost += drops.lost
             total.bfers |= drops.bfers
             total.reasons += drops.reasons
+
+    def _note_silences(self, block: Block) -> None:
+        self._silent_now = {
+            bfr_id: _Silence(self._silent_now.get(bfr_id, (0.0,))[0] + block.seconds, receiver)
+            for bfr_id, receiver in block.receivers.items()
+            if receiver.state == "silent"
+        }
+        for bfr_id, silence in self._silent_now.items():
+            if silence.seconds >= self._longest.get(bfr_id, silence).seconds:
+                self._longest[bfr_id] = silence
 
     def report(self, flow: str, bfir: str) -> dict[str, Any]:
         latest = self.latest
@@ -136,17 +174,23 @@ class Ledger:
             yield _fault("lossy-path", bfir, None, bfr_ids, message)
 
     def _silences(self) -> Iterator[dict[str, Any]]:
-        beyond: dict[str, dict[BfrId, str]] = defaultdict(dict)  # the next hops, by router
-        for bfr_id, receiver in self.latest.receivers.items():
-            if receiver.state == "silent" and receiver.via:
-                beyond[receiver.behind][bfr_id] = receiver.via
-        for router, silent in beyond.items():
-            next_hops = list(dict.fromkeys(silent.values()))
-            message = (
-                f"No reply: {router} forwards to {listed(next_hops)}, but no count comes from {self._names(silent)}; "
-                "either the way is cut, which `bierctl trace` finds, or the agent there is stopped, refuses us or "
-                "has no way back."
+        """Requests take the flow's path, so a link that loses everything also keeps us from the counts beyond it."""
+        beyond: dict[tuple[str, bool], dict[BfrId, str]] = defaultdict(dict)  # the next hops, by router
+        for bfr_id, (seconds, receiver) in (self._longest | self._silent_now).items():
+            is_over = bfr_id not in self._silent_now
+            if receiver.via and (not is_over or seconds >= _LONGEST_RESTART):
+                beyond[receiver.behind, is_over][bfr_id] = receiver.via
+        for (router, is_over), silent in beyond.items():
+            next_hops, names = list(dict.fromkeys(silent.values())), self._names(silent)
+            longest = max(self._longest[bfr_id].seconds for bfr_id in silent)
+            story = (
+                f"for about {longest:.0f} s no count came from {names}; either the way was cut and lost "
+                "everything, or the agent there was stopped"
+                if is_over
+                else f"no count comes from {names}; either the way is cut and loses everything, which `bierctl trace` "
+                "finds, or the agent there is stopped, refuses us or has no way back"
             )
+            message = f"No reply: {router} forwards to {listed(next_hops)}, but {story}."
             yield _fault("no-reply", router, next_hops[0] if len(next_hops) == 1 else None, list(silent), message)
 
     def _nothing_counted(self, bfir: str) -> Iterator[dict[str, Any]]:
@@ -169,6 +213,9 @@ class Ledger:
         for state, why in _UNCOUNTED.items():
             if names := [each.name for each in self.latest.receivers.values() if each.state == state]:
                 yield f"Not counted, as {why}: {listed(names)}."
+        brief = [bfr_id for bfr_id, silence in self._longest.items() if 0 < silence.seconds < _LONGEST_RESTART]
+        if names := [self.receivers[bfr_id].name for bfr_id in brief if bfr_id not in self._silent_now]:
+            yield f"No count came from {listed(names)} for some seconds; what was lost there meanwhile is not known."
         if self.void_seconds and self.seconds:
             yield f"{self.void_seconds:.1f} s are left out, because {listed(self._voids)}."
 

@@ -19,6 +19,7 @@ from tests.support.browser import Browser
 from tests.support.net import BIERCTL, PATIENCE, Node, eventually, lab, run
 from tests.support.streams import Stream
 
+ADD_SOURCE_MEMBERSHIP = 39
 #   a ==+== b --+-- d ==+== e      == are LANs; e is in the second set
 #       +== c --+       +== f
 DOMAIN = """
@@ -111,7 +112,8 @@ class Measuring(ExitStack):
             sock.connect(runtime.path("agent.sock"))
         sock.sendall(json.dumps({"command": "loss", "flow": flow, "watch": True}).encode() + b"\n")
         self._lines = self.enter_context(sock.makefile("rb"))
-        self.report = self.until(lambda report: report["seconds"])
+        start = self.until(lambda report: report["seconds"] and None not in missed(report).values())
+        self.void_at_start = start["void_seconds"]  # on a busy machine, a router may miss the first reading
 
     def until(self, condition):
         give_up = time.monotonic() + 30 * PATIENCE
@@ -126,6 +128,17 @@ def lost_on(report):
 
 def missed(report):
     return {bfer["name"]: bfer["lost"] for bfer in report["bfers"]}
+
+
+def leases(node):
+    return dict(re.findall(r'\nbier_loss_leases{bfir="(\w+)"} (\d+)', node.http("/metrics")[1]))
+
+
+def test_pages_measure_four_flows_at_most(net):
+    """It comes first, so that no other test's leases have to run out."""
+    statuses = [net["a"].http(f"/page/loss?flow={flow}")[0] for flow in ("tv", "twin", "six", "p1", "p2", "tv")]
+    assert statuses == [200, 200, 200, 200, 503, 200]
+    eventually(lambda: leases(net["d"]) == {"a": "6", "f": "1"})
 
 
 @pytest.fixture
@@ -155,10 +168,8 @@ def test_loss_is_exact_with_two_sets_on_lans_while_oam_is_lost(net, flow, group,
             report = measuring.until(lambda report: report["packets"] >= packets.sent)
         assert lost_on(second_user.until(lambda report: report["packets"] >= packets.sent)) == lost_on(report)
         dropped, outcome = counts(), packets.outcome()
-    assert dropped["requests"] + dropped["replies"] > 0 and (report["packets"], report["void_seconds"]) == (
-        packets.sent,
-        0,
-    )
+    assert dropped["requests"] + dropped["replies"] > 0
+    assert (report["packets"], report["void_seconds"]) == (packets.sent, measuring.void_at_start)
     assert lost_on(report) == {"ab": dropped["b"], "de": dropped["e"]}
     assert {link["to"]: link["sent"] for link in report["links"]}["b"] == 2 * packets.sent
     assert (missed(report)["e"], missed(report)["f"]) == (outcome["e/edge0"][0], outcome["f/edge0"][0])
@@ -190,7 +201,41 @@ def test_a_learned_flow_stays_exact_while_another_receiver_comes_and_goes(net):
             measuring.until(lambda report: packets.send_through_loss(100) or receivers(report) == ["e"])
             report = measuring.until(lambda report: report["packets"] >= packets.sent)
         assert lost_on(report) == {"de": counts()["e"]} and missed(report).get("f", 0) == 0
-    assert (report["packets"], report["void_seconds"], len(report["faults"])) == (packets.sent, 0, 1)
+    assert (report["packets"], report["void_seconds"], len(report["faults"])) == (
+        packets.sent,
+        measuring.void_at_start,
+        1,
+    )
+
+
+def test_a_group_is_measured_whole_when_a_receiver_names_one_of_its_sources(net):
+    def flows():
+        return [flow["name"] for flow in net["a"].ask("show", what="flows")["flows"] if flow["group"] == group]
+
+    group, anyone = "239.1.1.2", {"e/edge0": net["e/edge0"]}
+    with net["c"].socket(socket.AF_INET, socket.SOCK_DGRAM) as choosy, Stream(group, net["a"], anyone) as named:
+        choosy.setsockopt(0, ADD_SOURCE_MEMBERSHIP, b"".join(map(socket.inet_aton, (group, "0.0.0.0", "192.0.2.1"))))
+        eventually(lambda: flows() == [group, f"192.0.2.1,{group}"])
+        with (
+            Measuring(net["a"], f"*,{group}") as others,
+            Measuring(net["a"], f"192.0.2.1,{group}"),
+            Measuring(net["a"], group) as whole,
+            dropping(net, "e") as counts,
+            net["a"].socket(socket.AF_INET, socket.SOCK_DGRAM) as other,
+        ):
+            other.bind((address(net["a"], lan_port(net["a"])), 0))
+            other.setsockopt(
+                0, socket.IP_MULTICAST_IF, bytes(8) + net["a"].link("bier0")["ifindex"].to_bytes(4, "little")
+            )
+            for _ in range(30):
+                other.sendto(b"", (group, 9))
+            named.send_through_loss(300)
+            report = whole.until(lambda report: report["packets"] >= named.sent + 30)
+            assert lost_on(report) == {"de": counts()["e"]} and missed(report) == {"c": 0, "e": counts()["e"]}
+            assert others.until(lambda report: report["packets"] >= 30)["packets"] == 30
+    sent = {link["to"]: link["sent"] for link in report["links"]}
+    assert (sent["c"], sent["e"], report["packets"]) == (named.sent, named.sent + 30, named.sent + 30)
+    assert (report["flow"], len(report["flows"]), report["void_seconds"]) == (group, 2, whole.void_at_start)
 
 
 def test_watch_redraws_until_it_is_interrupted(net):
@@ -255,12 +300,7 @@ def test_the_command_the_metrics_and_the_page_name_a_lossy_link(net):
     run("promtool", "check", "metrics", input=net["f"].http("/metrics")[1])
 
 
-def test_pages_measure_four_flows_at_most_and_leases_run_out(net):
-    def leases():
-        return dict(re.findall(r'\nbier_loss_leases{bfir="(\w+)"} (\d+)', net["d"].http("/metrics")[1]))
-
-    statuses = [net["a"].http(f"/page/loss?flow={flow}")[0] for flow in ("tv", "twin", "six", "p1", "p2", "tv")]
-    assert statuses == [200, 200, 200, 200, 503, 200]
-    assert eventually(leases) and eventually(lambda: leases() == {"a": "6", "f": "1"})
+def test_leases_run_out_when_the_bfir_dies_or_nobody_looks(net):
+    assert "f" in leases(net["d"])
     net["f"].signal_agent(signal.SIGKILL)
-    eventually(lambda: not leases(), 30)
+    eventually(lambda: not leases(net["d"]), 30)

@@ -127,6 +127,27 @@ def test_a_receiver_that_cannot_count_is_no_fault_but_a_silent_one_is():
     assert places(report) == [("no-reply", "b", "d")] and report["faults"][0]["bfr_ids"] == [3, 4, 70]
 
 
+@pytest.mark.parametrize(("far", "bfr_ids"), [("c", [2]), ("d", [3, 4, 70])])
+@pytest.mark.parametrize(("seconds", "finding"), [(2, "lossy-link"), (4.5, None), (7, "no-reply"), (20, "no-reply")])
+def test_a_link_that_was_cut_for_a_while_is_not_forgotten(far, bfr_ids, seconds, finding):
+    sim = tree(rate=10)
+    sim.at(2.5, sim.lossy.update, {("b", far): 1})
+    sim.at(2.5 + seconds, sim.lossy.clear)
+    report = sim.measure(seconds + 8)
+    assert places(report) == [(finding, "b", far)] * bool(finding)
+    assert all(fault["bfr_ids"] == bfr_ids for fault in report["faults"])
+    assert lost_on(report) == (sim.really_lost() if finding == "lossy-link" else {})
+    assert any(line.startswith(f"No count came from {far}") for line in report["verdict"]) == (not finding)
+
+
+def test_slow_restarts_do_not_add_up_to_an_outage():
+    sim = tree(rate=10)
+    for when in (2.5, 12.5, 22.5):
+        sim.at(when, sim.silent.add, "e")
+        sim.at(when + 4.5, lambda: (sim.restart("e"), sim.silent.clear()))
+    assert_no_loss(sim.measure(32))
+
+
 @pytest.mark.parametrize("name", "bde")
 @pytest.mark.parametrize("when", [1.5, 2.13, 2.215])
 def test_a_restart_is_no_loss(name, when):
