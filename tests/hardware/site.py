@@ -58,7 +58,7 @@ class Site(Network):
         super().__init__()
         self.near, self.far, self.host = near, far, self.node("host")
         self._free = {driver: pairs_of(driver) for driver in _VENDORS}
-        for node in (far, near):
+        for node in (self.host, far, near):
             self.callback(_strip, node)
 
     def attach(self, mode="auto"):

@@ -102,7 +102,7 @@ def test_a_vrf(site):
 
 def test_jumbo_frames(site):
     site.wire("virtio_net", "core", site.far)
-    site.wire("vmxnet3", "edge", site.host)
+    site.wire("virtio_net", "edge", site.host)  # QEMU's vmxnet3 carries no jumbo frame
     site.both("link set core mtu 9000")
     for node in (site.near, site.host):
         node.ip("link set edge mtu 9000")
