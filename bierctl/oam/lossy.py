@@ -84,6 +84,20 @@ def _least(*samples: Sample) -> Sample:
     return min(samples, key=lambda sample: sample.rate)
 
 
+def _looks_rate_limited(ledger: Ledger, missed: Sample) -> bool:
+    """A rate limit lets a second's worth through, and then answers at even intervals. Loss further up blurs both."""
+
+    def odds_of_a_better_start(start: Sample) -> float:
+        return odds.of_losing_more(Sample(missed.lost - start.lost, missed.of - start.of), start)
+
+    rarer = min(missed.lost, missed.of - missed.lost)  # by chance, some of these would follow each other
+    return (
+        odds_of_a_better_start(Sample(0, ledger.first_miss or 0)) < _DOUBT_BELOW_A_FAULT
+        or any(odds_of_a_better_start(start) < _DOUBT for start in ledger.beginnings if start.of < missed.of)
+        or odds.at_least(min(ledger.gaps, rarer), rarer, 1 - rarer / missed.of) < _DOUBT
+    )
+
+
 class _Judge:
     def __init__(
         self,
@@ -159,8 +173,7 @@ class _Judge:
             return True
         if ledger.gaps < _FEWEST_GAPS and missed.lost >= _FEWEST_LOST:
             return True
-        clean = ledger.first_miss or 0  # a rate limit lets a second's worth through, and only then begins to refuse
-        return odds.of_losing_more(Sample(missed.lost, missed.of - clean), Sample(0, clean)) < _DOUBT_BELOW_A_FAULT
+        return _looks_rate_limited(ledger, missed)
 
     def _weigh(self, hop: Hop, loss: _Loss) -> None:
         sample, above = self._evidence[hop].samples[loss], list(hop.ancestors())

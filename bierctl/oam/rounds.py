@@ -12,6 +12,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from bierctl.oam.odds import Sample
 from bierctl.oam.packets import Clock, InBand
 from bierctl.oam.ping import Spread
 from bierctl.oam.probe import SEQUENCES, Probing
@@ -25,6 +26,7 @@ from bierctl.wire.errors import Malformed
 from bierctl.wire.tlv import Address
 
 _QUERIES = 20
+_FIRST_ROUNDS = 8
 _MOST_IN_FLIGHT = 4096  # requests whose replies still count
 _MOST_AWAITED = 1 << 17  # and replies to them
 
@@ -36,6 +38,7 @@ class Ledger:
     rtt: Spread = field(default_factory=Spread)
     first_miss: int | None = None
     gaps: int = 0
+    beginnings: list[Sample] = field(default_factory=list)  # its misses so far, each time the rounds have doubled
     count: Count | None = None  # the latest, from a responder that counts
     reached_before: int = 0  # of counts that have ended
     refused_before: int = 0
@@ -72,6 +75,8 @@ class Ledger:
         if not request.query:
             self.received += 1
             self.rtt.add(rtt * 1000)
+            if self.settled >= 2 * (self.beginnings[-1].of if self.beginnings else _FIRST_ROUNDS):
+                self.beginnings.append(Sample(self.settled - self.received, self.settled))
 
     def _settle(self, request: CountRequest, count: Count | None) -> None:
         if request.round > self.settled:

@@ -178,6 +178,13 @@ def test_a_rate_limit_is_no_loss(router, counts):
     assert hops(result)[router]["rate_limited"] == (300 - hops(result)[router]["received"] if counts else None)
 
 
+@pytest.mark.parametrize(("limit", "rate"), [(30, 0.2), (60, 0.2), (30, 0.05), (60, 0.05)])
+def test_a_rate_limit_without_a_count_is_no_second_fault_below_a_lossy_link(limit, rate):
+    sim = Sim("a-b b-c", {"a": 1, "c": 3})
+    sim.rate_limits, sim.uncounting, sim.loss = {"c": limit}, {"c"}, {("a", "b"): rate}
+    assert faults(sim.survey(rounds=500)) == [("lossy-link", "a", "b", [3])]
+
+
 def test_the_default_pace_keeps_to_the_rate_limit_of_the_domain():
     sim = chain(extra="[oam]\nrate-limit = 20")
     sim.rate_limits = dict.fromkeys("bcd", 20)
