@@ -271,7 +271,7 @@ def test_a_reload_a_restart_and_a_change_of_path_are_no_loss(net):
         route_by(net, "b")
         voided = measuring.until(lambda report: report["void_seconds"] >= 2)
         report = measuring.until(lambda report: report["packets"] > voided["packets"] and report["ok"])
-    assert not lost_on(report) and missed(report) == dict.fromkeys("cef", 0) and "left out" in report["verdict"][1]
+    assert not lost_on(report) and missed(report) == dict.fromkeys("cef", 0) and "left out" in report["verdict"][-1]
 
 
 def test_the_command_the_metrics_and_the_page_name_a_lossy_link(net):

@@ -59,13 +59,13 @@ def settle(cloud):
 
 @contextmanager
 def set_up(cloud, tunnels, mode):
-    def apply(text, mode):
+    def apply(text, new_mode):
         if text != cloud.config.read_text():
             cloud.config.write_text(text)
             for name in cloud.routers:
                 cloud[name].ask("reload")
-        for name in cloud.routers:
-            cloud[name].ask("attach", ports=cloud.core_ports[name], mode=mode)
+        for name in cloud.routers if mode != "auto" else ():
+            cloud[name].ask("attach", ports=cloud.core_ports[name], mode=new_mode)
         settle(cloud)
 
     original = cloud.config.read_text()
@@ -95,8 +95,10 @@ def tunnelled_data(cloud, frames):
         yield cloud.names[ends[: len(ends) // 2]], cloud.names[ends[len(ends) // 2 :]]
 
 
-@pytest.mark.parametrize(("tunnels", "mode"), [("auto", "auto"), ("always", "auto"), ("auto", "tc"), ("always", "tc")])
-def test_each_datagram_arrives_once_and_crosses_each_tunnel_once_for_each_set(cloud, tunnels, mode):
+@pytest.mark.parametrize("mode", ["auto", "tc"])
+def test_each_datagram_arrives_once_and_crosses_each_tunnel_once_for_each_set(cloud, mode):
+    """Each two of IP version, datapath and kind of tunnels meet once."""
+    tunnels = "auto" if (mode == "auto") == (cloud.outer == 28) else "always"
     receivers, others = {name: cloud[name] for name in RECEIVERS}, {name: cloud[name] for name in ("top", "low")}
     with set_up(cloud, tunnels, mode), ExitStack() as stack:
         assert {cloud[name].ports()["to-isp"]["copies"] for name in ("gw", "top", "mid", "low")} == {
