@@ -6,6 +6,8 @@
 #define only_value(fd) ((void *)bpf_pseudo_fd(BPF_PSEUDO_MAP_VALUE, fd))
 #define LANE_AT 10 /* the last two octets of the source MAC address */
 #define MPLS __builtin_bswap16(0x8847)
+#define IPV4 __builtin_bswap16(0x0800)
+#define UDP 17
 #define PROTO_AT 23
 #define PROTO_IPV4 4
 #define BITSTRING_AT 26
@@ -26,14 +28,16 @@ static __always_inline int count(struct xdp_md *xdp)
 
 int sink(struct xdp_md *xdp) { return count(xdp); }
 
-/* For a router that measures a flow, and so sends requests of its own. */
+/* For a port that also carries the router's own IGMP, MLD or OAM. */
 int data_sink(struct xdp_md *xdp)
 {
 	u8 *data = (u8 *)(long)xdp->data;
 
 	if (data + PROTO_AT + 1 > (u8 *)(long)xdp->data_end)
 		return XDP_DROP;
-	return *(u16 *)(data + 12) == MPLS && (data[PROTO_AT] & 0x3f) != PROTO_IPV4 ? XDP_DROP : count(xdp);
+	if (*(u16 *)(data + 12) == MPLS)
+		return (data[PROTO_AT] & 0x3f) == PROTO_IPV4 ? count(xdp) : XDP_DROP;
+	return data[*(u16 *)(data + 12) == IPV4 ? 23 : 20] == UDP ? count(xdp) : XDP_DROP;
 }
 
 /* A lane is a devmap that holds one port many times, so that the port's peer finds them all in one poll. */

@@ -44,10 +44,10 @@ class Case:
     expects_xdp: bool = False
 
 
-def case(node: Node, port: str, frames: Sequence[bytes], arrivals: Sequence[Sequence[str]], poll: int, **more) -> Case:
-    """With runs of about a millisecond, and no more frames in a poll than the ring of any sink has room for."""
+def case(node: Node, port: str, frames: list[bytes], arrivals: list[list[str]], poll: int, copies: int, **more) -> Case:
+    """With about so many copies in a run, and no more frames in a poll than the ring of any sink has room for."""
     poll = max(1, min(poll, RING // max(Counter(arrivals[0]).values())))
-    packets = max(len(frames), (640 if poll == 1 else 2048) // len(arrivals[0]))
+    packets = max(len(frames), copies // len(arrivals[0]))
     return Case(node, port, frames, arrivals, poll, -(-packets // poll) * poll, **more)
 
 
@@ -135,7 +135,7 @@ class Bed(Network):
     def race(self, cases: Sequence[Case], repeat: int = 1) -> list[float]:
         """Runs the cases in turn, each after an untimed run that warms the caches.
 
-        Returns nanoseconds per packet, or NaN for a run during which another task had the CPU.
+        Returns nanoseconds per packet, negated for a run during which another task had the CPU.
         """
         self._arm(cases)
         loads: list[Load | Datagrams] = []
@@ -148,7 +148,7 @@ class Bed(Network):
             warm_up = polls if len(each.frames) > 1 else -(-polls // 4)
             runs[each] = [(first, number * sends, *second) for number in (warm_up, polls * repeat)]
             expected += self._advance(each, times * (warm_up + polls * repeat) * each.poll * each.cores)
-        took = tools.race(self.outside, loads, [run for each in cases for run in runs[each]], alone=True)
+        took = tools.race(self.outside, loads, [run for each in cases for run in runs[each]], signed=True)
         self._await(expected, expected - before)
         return [ns / (each.packets * repeat * each.cores) for each, ns in zip(cases, took[1::2], strict=True)]
 

@@ -20,7 +20,7 @@ def _heats() -> Iterator[tuple[str, Heat]]:
         yield f"{pace}mix-alone/1", Heat(QUIET, methodcaller("mix", 1, poll))
         for n in FAN_OUTS:
             yield f"{pace}mix/{n}", Heat(USUAL, methodcaller("mix", n, poll))
-        for kind, size in PAYLOADS.items():
+        for kind, size in PAYLOADS.items() if poll > 1 else [("", 64)]:
             yield f"{pace}{kind}alone/1", Heat(QUIET, methodcaller("transit", 1, size, poll))
             for n in FAN_OUTS:
                 traffic = methodcaller("transit", n, size, poll)
@@ -35,8 +35,9 @@ def measure() -> Iterator[str]:
     results = heats.run(HEATS)
 
     def row(name: str, *more: str) -> list[str]:
-        busy, slow = results[name], results[f"slow-{name}"]
-        return [*heats.cells(busy), *more, f"{slow.share():.2f}", f"{slow.millions():.2f}"]
+        slow = results.get(f"slow-{name}")
+        beside = [f"{slow.share():.2f}", f"{slow.millions():.2f}"] if slow else ["", ""]
+        return [*heats.cells(results[name]), *more, *beside]
 
     def with_hook(result: Result) -> str:
         return f"{result.share('hooked').median:.2f}"

@@ -4,7 +4,9 @@ The machine's speed drifts, so a case is compared only with what ran right besid
 each contender, in shuffled order, and every heat is run many times.
 """
 
+import math
 import random
+import sys
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
@@ -17,6 +19,7 @@ from bench.tools import Spread
 from tests.support.builds import Build
 
 ROUNDS = 100
+_MOST_ATTEMPTS = 3
 Yardstick = Callable[[Bed, Case], Case]
 
 
@@ -28,7 +31,7 @@ class Heat(NamedTuple):
 
 class Result(NamedTuple):
     ours: Case
-    times: dict[str, list[float]]  # by contender: nanoseconds per packet in each round
+    times: dict[str, list[float]]  # by contender: nanoseconds per packet in each round, or NaN
 
     def costs(self, role: str) -> list[float]:
         floors = self.times.get("floor", [0.0] * len(self.times[role]))
@@ -82,13 +85,29 @@ def line_up(bed: Bed, heats: Mapping[str, Heat], rivals: Mapping[str, Build] = {
 
 
 def race(bed: Bed, lined: Mapping[str, Mapping[str, Case]], rounds: int = ROUNDS) -> dict[str, Result]:
+    """Runs that were preempted are left out, and a heat that is left with too few rounds is run again."""
     rng, ours = random.Random(0), [cases["ours"] for cases in lined.values()]
-    order = [(name, role) for _ in range(rounds) for name, c in lined.items() for role in rng.sample(list(c), len(c))]
-    results, before = {name: Result(cases["ours"], defaultdict(list)) for name, cases in lined.items()}, _by_tc(ours)
-    for (name, role), nanoseconds in zip(order, bed.race([lined[name][role] for name, role in order]), strict=True):
-        results[name].times[role].append(nanoseconds)
-    assert _by_tc(ours) == before, "packets that XDP should have forwarded took the tc path"
-    return results
+    times: dict[str, dict[str, list[float]]] = {name: defaultdict(list) for name in lined}
+    before, short = _by_tc(ours), list(lined)
+    for _ in range(_MOST_ATTEMPTS):
+        heats = [[(name, role) for role in lined[name]] for name in short]
+        order = [runner for _ in range(rounds) for heat in heats for runner in rng.sample(heat, len(heat))]
+        for (name, role), nanoseconds in zip(order, bed.race([lined[name][role] for name, role in order]), strict=True):
+            times[name][role].append(nanoseconds)
+        assert _by_tc(ours) == before, "packets that XDP should have forwarded took the tc path"
+        undisturbed = {name: sum(min(runs) > 0 for runs in zip(*times[name].values(), strict=True)) for name in short}
+        if not (short := [name for name in short if undisturbed[name] < max(2, rounds / 5)]):
+            break
+    else:
+        print(f"warning: the machine is busy, so preempted runs count in {', '.join(short)}", file=sys.stderr)
+
+    def kept(name: str, runs: list[float]) -> list[float]:
+        return [abs(each) if each > 0 or name in short else math.nan for each in runs]
+
+    return {
+        name: Result(cases["ours"], {role: kept(name, runs) for role, runs in times[name].items()})
+        for name, cases in lined.items()
+    }
 
 
 def run(heats: Mapping[str, Heat], rounds: int = ROUNDS) -> dict[str, Result]:

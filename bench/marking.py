@@ -28,7 +28,7 @@ def _elsewhere(shape: Shape, traffic, bed: Bed, _: Case, revision: str = "") -> 
 
 def _long(traffic, ours: Router) -> Case:
     """So that the moment by which the two cores start apart does not count."""
-    return replace(case := traffic(ours), packets=4 * case.packets)
+    return replace(case := traffic(ours), packets=2 * case.packets)
 
 
 def _heats() -> Iterator[tuple[str, Heat]]:
@@ -72,7 +72,7 @@ def measure() -> Iterator[str]:
                 lambda cases=cases: _is_counted(bed, cases["measured"]) and _sum(cases["beside a lease"], "meters")
             )
             assert not _is_counted(bed, cases["beside a lease"])
-        results = heats.race(bed, {name: each for name, each in lined.items() if name.startswith("marking")}, 600)
+        results = heats.race(bed, {name: each for name, each in lined.items() if name.startswith("marking")}, 400)
         results |= heats.race(bed, {name: each for name, each in lined.items() if name.startswith("cores")})
     grid = [(way, n) for way in WAYS for n in FAN_OUTS]
 

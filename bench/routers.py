@@ -34,7 +34,7 @@ def payload(size: int, group: str = "232.1.1.1") -> bytes:
 def flow_to(fan_out: int, more: str = "") -> str:
     """To the group 232.1.1.FAN_OUT."""
     bfr_ids = [*range(1, fan_out + 1)]
-    return f'[flows.to{fan_out}]\ngroup = "232.1.1.{fan_out}"\nfrom = "us"\nto = {bfr_ids}\nentropy = 0\n{more}'
+    return f'[flows.to{fan_out}]\ngroup = "232.1.1.{fan_out}"\nfrom = "us"\nto = {bfr_ids}\nentropy = {fan_out}\n{more}'
 
 
 def multicast_socket(node: Node, port: str) -> socket.socket:
@@ -64,7 +64,8 @@ class Router:
         return ethernet(MAC, PEER_MAC, ethertype_of(PREFIXES[version]) if version else MPLS, packet)
 
     def case(self, port: str, frames: list[bytes], arrivals: list[list[str]], poll: int = POLL, **more) -> Case:
-        return case(self.node, port, frames, arrivals, poll, expects_xdp=self.has_xdp, **more)
+        copies = 2048 if poll > 1 and not self.shape.tc else 512  # about a millisecond's worth
+        return case(self.node, port, frames, arrivals, poll, copies, expects_xdp=self.has_xdp, **more)
 
     def transit(self, fan_out: int, size: int = 64, poll: int = POLL) -> Case:
         return self.case(self.entrance, [self.frame(range(1, fan_out + 1), size)], [self.exits[:fan_out]], poll)
@@ -86,7 +87,9 @@ class Router:
 
     def transit_of_flow(self, fan_out: int) -> Case:
         """What ingress() makes, coming in by a core port: it meets the flow's lease as at any router on the way."""
-        packet = bier(16000, range(1, fan_out + 1), bfir=self.bfr_id) + payload(64, f"232.1.1.{fan_out}")
+        packet = bier(16000, range(1, fan_out + 1), bfir=self.bfr_id, entropy=fan_out) + payload(
+            64, f"232.1.1.{fan_out}"
+        )
         return self.case(self.entrance, [ethernet(MAC, PEER_MAC, MPLS, packet)], [self.exits[:fan_out]])
 
     def from_program(self, fan_out: int) -> Case:
@@ -105,8 +108,8 @@ def router(bed: Bed, build: Build, shape: Shape) -> Router:
 def _start(bed: Bed, build: Build, shape: Shape) -> Router:
     node, version, number = bed.machine("router", shape.cores), shape.tunnels or 4, shape.neighbors
     entrance = bed.plug_without_xdp(node) if shape.tc else bed.plug(node, 1)[0]
-    ports = bed.plug(node, shape.ports or number, shape.sink)
-    edges = bed.plug(node, 1, "sink") if shape.extra else []
+    ports = bed.plug(node, shape.ports or number, "data_sink" if version == 6 else shape.sink)
+    edges = bed.plug(node, 1, "data_sink") if shape.extra else []
     exits = [ports[n % len(ports)] for n in range(number)]
 
     ids = range(1, (number if shape.tunnels else max(min(shape.bsl, 256) - 1, number)) + 1)

@@ -70,12 +70,12 @@ def _sender() -> Path:
 
 
 def race(
-    node: Node, loads: Sequence[Load | Datagrams], runs: Sequence[tuple[int, ...]], alone: bool = False
+    node: Node, loads: Sequence[Load | Datagrams], runs: Sequence[tuple[int, ...]], signed: bool = False
 ) -> list[float]:
-    """Each run has the fields of a Run. Returns the nanoseconds that each took; if `alone`, NaN where it was not."""
+    """Each run has the fields of a Run. Returns their nanoseconds; if `signed`, negated where preempted."""
     numbers = _numbers(len(runs), *(number for run in runs for number in Run(*run)))
     times = _send(node, ["race", str(AGENT_CPU)], loads, numbers)
-    return [math.nan if alone and each < 0 else abs(each) for each in times]
+    return times if signed else list(map(abs, times))
 
 
 def ask(node: Node, load: Load, milliseconds: int) -> float:

@@ -76,7 +76,9 @@ def _heats() -> Iterator[tuple[str, Heat]]:
         for n in FAN_OUTS:
             for kind, (_, version, size) in KINDS.items():
                 shape = Shape(ports=1, tunnels=version, tc=tc, extra=FLOWS * (version == 4))
-                beside = {"limit": clone_loop if tc else bare} | ({"vxlan": bridged_vxlan} if kind == "ipv4" else {})
+                beside = {"limit": clone_loop if tc else bare} | (
+                    {"vxlan": bridged_vxlan} if kind == "ipv4" and tc else {}
+                )
                 yield f"{path}{kind}/{n}", Heat(shape, methodcaller("transit", n, size), beside)
             shape = Shape(ports=1, tunnels=4, tc=tc, extra=FLOWS)
             yield f"{path}program/{n}", Heat(shape, methodcaller("from_program", n), {"vxlan": vxlan, "loop": udp_loop})
