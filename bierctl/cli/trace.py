@@ -124,7 +124,10 @@ def as_text(result: dict[str, Any]) -> Iterator[str]:
 
 def _all_clear(result: dict[str, Any]) -> str:
     if not result["ok"]:
-        explained = not any(not target["reached"] for target in result["targets"]) and result.get("notes")
+        foreign = {hop["router"] for hop in result["hops"] if not hop.get("oam", True)}
+        explained = all(each["reached"] or each["name"] in foreign for each in result["targets"]) and result.get(
+            "notes"
+        )
         return "No fault found as far as the trace went" + ("." if explained else "; -m and -W take it further.")
     if result.get("missed_replies"):
         return "No fault found, but not every request was answered."

@@ -106,6 +106,7 @@ def test_naming_it_finds_no_fault_and_says_why_it_is_not_reached():
     result = with_foreign().trace("f")
     assert (result["faults"], result["reached"], result["ok"]) == ([], [], False)
     assert result["notes"] == ["No answer is to be expected from f: the domain file says oam = false."]
+    assert list(as_text(result))[-1] == "No fault found as far as the trace went."
 
 
 def test_one_that_answers_after_all_is_reached():
