@@ -44,7 +44,7 @@ static __always_inline bool may_fragment(const struct frame *frame)
 }
 
 /* RFC 8296 section 3, for a packet that must stay whole. Where only some neighbours cannot take it, the
- * others still get it. No error answers IPv4 multicast (RFC 1122 section 3.2.2). */
+ * others and our own ports still get it. No error answers IPv4 multicast (RFC 1122 section 3.2.2). */
 static __always_inline bool is_too_big(const struct context *c, const struct frame *frame, const struct flow *flow,
 				       u32 ifindex)
 {
@@ -54,7 +54,7 @@ static __always_inline bool is_too_big(const struct context *c, const struct fra
 		return false;
 	if (ethertype_of(frame) == ETH_P_IPV6)
 		notify(c, frame, NOTICE_TOO_BIG, ifindex, c->bank->smallest_mtu - flow->size);
-	return size > c->bank->largest_mtu;
+	return size > c->bank->largest_mtu && !flow->for_us;
 }
 
 /* bier0 has no offloads, so on the way through it the kernel finishes checksums and splits GSO packets.
@@ -69,7 +69,8 @@ static __always_inline int send_through_bier0(struct __sk_buff *skb, const struc
 		count_drop(c, DROP_IP_TTL_EXPIRED);
 		return TC_ACT_UNSPEC;
 	}
-	if (!skb->gso_size && skb->len - ETH_HLEN + flow->size > c->bank->largest_mtu && is_too_big(c, frame, flow, mark.ifindex)) {
+	if (!skb->gso_size && !flow->for_us && skb->len - ETH_HLEN + flow->size > c->bank->largest_mtu &&
+	    is_too_big(c, frame, flow, mark.ifindex)) {
 		count_drop(c, DROP_INGRESS_TOO_BIG);
 		return TC_ACT_UNSPEC;
 	}
@@ -110,9 +111,13 @@ static __always_inline int fragment(struct __sk_buff *skb, const struct context 
 
 	if (first > MOST_AT_ONCE)
 		first = MOST_AT_ONCE;
-	if ((s32)room < (s32)header + 8 || data <= first || bpf_skb_load_bytes(skb, ETH_HLEN, ip, header) ||
-	    !write_fragment(skb, ip, header, first, place | be16(IP_MF)))
+	if ((s32)room < (s32)header + 8 || data <= first || bpf_skb_load_bytes(skb, ETH_HLEN, ip, header))
 		return tc_drop(c, DROP_INGRESS_TOO_BIG);
+	/* The fragments of a damaged packet would have sound headers. */
+	if (fold((u32)bpf_csum_diff(NULL, 0, (void *)ip, header, 0)) != 0xffff || be16(ip[1]) != header + data)
+		return tc_drop(c, DROP_BAD_PAYLOAD);
+	if (!write_fragment(skb, ip, header, first, place | be16(IP_MF)))
+		return tc_drop(c, DROP_INTERNAL);
 	transmit(skb, c, skb->ifindex, BPF_F_INGRESS);
 
 	if (!(ip[IPV4_HLEN / 2] & OPTION_COPIED)) /* the options then end before they start */

@@ -5,6 +5,7 @@ makes it the active bank, and what it replaces is not touched before the last pa
 """
 
 import secrets
+import threading
 from collections.abc import Collection, Iterable
 
 from bierctl.domain.bift import Forwarding, NextHop
@@ -95,13 +96,14 @@ class Datapath:
             return False
         self._await_packets()
         self._adopt(forwarding)
+        flow_generation = self._numbering.flows.adopt(self._flows, forwarding.domain, forwarding.router)
         self._numbering.neighbors.resize(self.build.shape.room)
         self._numbering.assign(forwarding.neighbors, [port.link.name for port in ports])
 
         idle, self._stamp = 1 - self._active, self._stamp + 1 & 0xFFFF
         bank = layout.Bank.from_buffer_copy(self._domain_bank)
         bank.index, bank.stamp, bank.salt = idle, self._stamp, forwarding.salt
-        bank.flow_generation = self._flows.generation
+        bank.flow_generation = flow_generation
         macs = [int.from_bytes(mac, "little") for mac in router_macs][: layout.MAX_ROUTER_MACS]
         bank.router_macs[: len(macs)] = macs
         halves = self._bifts.write(bank, forwarding)
@@ -122,10 +124,10 @@ class Datapath:
                 self._numbering.assign(hops, ())
                 self._bifts.rehearse(forwardings)
 
-    def settle(self) -> None:
-        """Waits for the packets that use the former bank, and then tidies up behind it."""
+    def settle(self, held: "threading.Lock | None" = None) -> None:
+        """Waits for the packets that use the former bank, and then tidies up behind it. See PortSets.tend()."""
         if self._await_packets():
-            self.port_sets.tend()
+            self.port_sets.tend(held)
 
     def flow_packets(self, flow: Flow) -> int:
         return self._numbering.flows.packets(flow.channel)
@@ -135,7 +137,7 @@ class Datapath:
             return False
         self.build.wait_for_packets()
         self._settled = True
-        self._flows.tidy()
+        self._numbering.flows.tidy(self._flows)
         return True
 
     def _adopt(self, forwarding: Forwarding) -> None:
@@ -149,7 +151,6 @@ class Datapath:
         if self.build.shape.tunnel_version:
             own = {each.ip.packed for interface in forwarding.interfaces.values() for each in interface.addresses}
             self._write_peers(Peer.OWN, own - domain.prefixes)
-        self._numbering.flows.adopt(self._flows, domain, router)
 
     def _write_peers(self, kind: Peer, addresses: set[bytes]) -> None:
         peers, before = self.build.peers, self._peers[kind]

@@ -48,7 +48,9 @@ class SharedMaps:
         self.listeners = Map.create(MapType.HASH, "listeners", sizeof(layout.FlowKey), 8, MAX_LEARNED, NO_PREALLOC)
         self.standby = Map.create(MapType.ARRAY, "standby", 4, 8, 1)
         block, slots = layout.COUNTERS_PER_BLOCK, (1 << layout.METER_SLOT_BITS) + layout.METER_PROBES
-        self.flow_packets = Map.create(MapType.PERCPU_ARRAY, "flow_packets", 4, 8 * block, 2 * _ALL_FLOWS // block)
+        self.flow_packets = Map.create(
+            MapType.PERCPU_ARRAY, "flow_packets", 4, 8 * block, (_ALL_FLOWS + MAX_FLOWS) // block
+        )
         self.meters = Map.create(MapType.ARRAY, "meters", 4, sizeof(layout.Meter), slots)
         self.metering = Map.create(MapType.ARRAY, "metering", 4, 8, 1)  # how many meters are open
         self.tallies = Map.create(MapType.PERCPU_ARRAY, "tallies", 4, sizeof(layout.Tally), 2 * layout.MAX_METERS + 1)

@@ -9,9 +9,11 @@ ports, the new bank names a new generation of keys, and the old devmaps are clea
 """
 
 import math
+import threading
 import time
 from collections import Counter
-from collections.abc import Mapping, Set
+from collections.abc import Iterator, Mapping, Set
+from contextlib import contextmanager
 from itertools import islice, product
 from typing import NamedTuple
 
@@ -98,8 +100,11 @@ class PortSets:
             if self._singles.get(entry := bank * NEIGHBOR_SLOTS + slot) != ifindex or entry in self._doubted:
                 self._point(entry, ifindex)
 
-    def tend(self) -> float | None:
-        """Does one step of the work. Returns the seconds until the next, or None if nothing is left."""
+    def tend(self, held: "threading.Lock | None" = None) -> float | None:
+        """Does one step of the work. Returns the seconds until the next, or None if nothing is left.
+
+        While it waits for the kernel it lets go of `held`, so that another thread can publish.
+        """
         wanted, started = list(self._build.wanted), time.monotonic()
         self._in_advance = self._in_advance or self._foreseen()
         taken = set(self._slots.values())
@@ -108,10 +113,10 @@ class PortSets:
         missing = {key: ports for key in keys if key not in homeless and (ports := self._ports(key))}
         room = MAX_PORT_SETS - len(self._installed) - len(self._stale)
         if missing and room:
-            self._install(dict(islice(missing.items(), min(room, self._at_once))))
+            self._install(dict(islice(missing.items(), min(room, self._at_once))), held)
         elif self._stale:
-            self._remove(self._stale[: self._at_once])
-            del self._stale[: self._at_once]
+            going, self._stale = self._stale[: self._at_once], self._stale[self._at_once :]
+            self._remove(going, held)
         elif missing and started >= self._next_eviction:
             self._evict(len(missing))
         unanswered = (missing.keys() | homeless) - self._installed.keys()  # or packets would ring again and again
@@ -168,33 +173,44 @@ class PortSets:
         self._singles[entry] = ifindex
         self._doubted.discard(entry)
 
-    def _install(self, sets: dict[bytes, tuple[int, ...]]) -> None:
-        # A queue whose first frame names no egress program would send the clones behind it as they are.
-        if first := set().union(*sets.values()) - self._broadcasting:
-            self._broadcasting |= first
-            if entries := [entry for entry, ifindex in self._singles.items() if ifindex in first]:
-                for entry in entries:
-                    self._point(entry, self._singles[entry])
-                self._build.wait_for_packets()
-        taken, devmaps = set(self._slots.values()), {}
-        for key, ports in sets.items():
+    def _install(self, sets: dict[bytes, tuple[int, ...]], held: "threading.Lock | None") -> None:
+        generation, taken, slots = self._generation, set(self._slots.values()), {}
+        for key in sets:
             if key in self._stale:  # evicted, and asked for again before it was gone
                 self._stale.remove(key)
+                self._installed[key] = sets[key]
             elif (slot := next((slot for slot in _places(key) if slot not in taken), None)) is not None:
                 taken.add(slot)
-                devmaps[key] = (slot, devmap := create_devmap(len(ports)))
-                for index, ifindex in enumerate(ports):
-                    devmap.put(u32(index), self._build.devmap_entry(ifindex))
-        self._build.port_sets.put_all([(u32(slot), u32(devmap.fd)) for slot, devmap in devmaps.values()])
-        self._build.port_set_keys.put_all([(u32(slot), key) for key, (slot, _) in devmaps.items()])
-        self._slots |= {key: slot for key, (slot, _) in devmaps.items()}
-        self._installed |= {key: ports for key, ports in sets.items() if key in self._slots}
+                slots[key] = slot
+        # A queue whose first frame names no egress program would send the clones behind it as they are.
+        first = set().union(*sets.values()) - self._broadcasting
+        entries = [entry for entry, ifindex in self._singles.items() if ifindex in first]
+        self._broadcasting |= first
+        self._doubted.update(entries)  # in case one fails
+        for entry in entries:
+            self._point(entry, self._singles[entry])
 
-    def _remove(self, keys: list[bytes]) -> None:
+        with _released(held):
+            if entries:
+                self._build.wait_for_packets()
+            devmaps = {slot: create_devmap(len(sets[key])) for key, slot in slots.items()}
+            for key, slot in slots.items():
+                for index, ifindex in enumerate(sets[key]):
+                    devmaps[slot].put(u32(index), self._build.devmap_entry(ifindex))
+            self._build.port_sets.put_all([(u32(slot), u32(devmap.fd)) for slot, devmap in devmaps.items()])
+        self._slots |= slots
+        if generation != self._generation:
+            self._stale += slots
+            return
+        self._build.port_set_keys.put_all([(u32(slot), key) for key, slot in slots.items()])
+        self._installed |= {key: sets[key] for key in slots}
+
+    def _remove(self, keys: list[bytes], held: "threading.Lock | None") -> None:
         slots = [u32(self._slots.pop(key)) for key in keys]
         self._build.port_set_keys.put_all([(slot, bytes(PortSet())) for slot in slots])
-        self._build.wait_for_packets()
-        self._build.port_sets.put_all([(slot, u32(self._build.template.fd)) for slot in slots])
+        with _released(held):
+            self._build.wait_for_packets()
+            self._build.port_sets.put_all([(slot, u32(self._build.template.fd)) for slot in slots])
 
     def _evict(self, number: int) -> None:
         """When the cache is full, packets take the tc path between evictions, which thus stay rare."""
@@ -202,6 +218,17 @@ class PortSets:
         self._stale = list(islice((key for key in self._installed if key not in self._in_advance), number))
         for key in self._stale:
             del self._installed[key]
+
+
+@contextmanager
+def _released(lock: "threading.Lock | None") -> Iterator[None]:
+    if lock:
+        lock.release()
+    try:
+        yield
+    finally:
+        if lock:
+            lock.acquire()
 
 
 def _places(key: bytes) -> range:

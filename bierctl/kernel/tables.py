@@ -8,7 +8,7 @@ from functools import lru_cache
 from operator import itemgetter
 from typing import Any, Generic, TypeVar
 
-from bierctl.domain.bift import Forwarding, NextHop
+from bierctl.domain.bift import TUNNEL_OVERHEAD, Forwarding, NextHop
 from bierctl.domain.model import Channel, Domain, Flow, Router, Treatment
 from bierctl.kernel import layout
 from bierctl.kernel.layout import Role, Way
@@ -245,6 +245,10 @@ def fill_neighbors(
     bank.native_mtu = min([NATIVE_MTU, *(mtus[slot] for slot in native)])
     if mtus:
         bank.smallest_mtu, bank.largest_mtu = min(mtus.values()), max(mtus.values())
+    if domain.tunnels.enabled and forwarding.interfaces:  # a router further on may tunnel
+        bank.smallest_mtu = min(
+            bank.smallest_mtu, max(0, forwarding.mtu - TUNNEL_OVERHEAD[forwarding.router.prefix.version])
+        )
     return native
 
 

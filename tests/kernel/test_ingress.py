@@ -175,6 +175,17 @@ def test_ipv4_without_df_is_fragmented(rig, size, fragment, options, later_optio
     rig.expect("e1", multicast(packet), [to_b(rig, piece) for piece in pieces])
 
 
+def test_a_damaged_header_is_not_made_good_by_fragmenting(rig):
+    packet = with_ipv4(udp_packet("203.0.113.5", "232.1.1.1"), data=bytes(1480))
+    rig.expect("e1", multicast(packet[:10] + bytes(2) + packet[12:]), [], bad_payload=1)
+    rig.expect("e1", multicast(with_ipv4(packet, data=bytes(8000))[:1500]), [], bad_payload=1)
+
+
+def test_our_own_ports_get_what_is_too_big_for_the_core(rig):
+    packet = with_ipv4(udp_packet("203.0.113.9", "232.1.1.3"), DF, data=bytes(1480))
+    rig.expect("e1", multicast(packet), [("e2", multicast(packet, rig.mac("e2")))], ingress_too_big=1)
+
+
 def test_a_fragmented_datagram_arrives_whole(rig):
     data = os.urandom(5000)
     with rig.peers.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock:
