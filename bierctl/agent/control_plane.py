@@ -169,7 +169,7 @@ class ControlPlane:
         """Returns the seconds after which there is more to do, if there is."""
         self.doorbell.read(1 << 16)
         with self._publisher.lock:
-            return self._datapath.port_sets.tend() if self._datapath else None
+            return self._datapath.port_sets.tend(self._publisher.lock) if self._datapath else None
 
     def look_ahead(self) -> float | None:
         """One short step of the work that nothing waits for. Returns as tend_port_sets() does."""

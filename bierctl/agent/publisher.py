@@ -56,7 +56,7 @@ class Publisher:
             if removed is None or removed:
                 edition.datapath.port_sets.forget(removed)
             self._write(self._repaired(edition))  # a port may have failed since its facts were gathered
-            edition.datapath.settle()
+            edition.datapath.settle(self.lock)
 
     def repair(self) -> None:
         """Returns once no traffic goes to a port that is known to be down."""
