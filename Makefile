@@ -64,7 +64,7 @@ fuzz: $(VENV)/test-tools
 	$(BIN)/python -m fuzz.run $(FUZZ_SECONDS)
 
 bench: setup
-	@scripts/install-packages gcc iputils-ping libc6-dev
+	@scripts/install-packages ethtool gcc git iputils-ping libc6-dev
 	$(BIN)/pip install --quiet --editable '.[bench]'
 	$(BIN)/python -m bench $(PARTS)
 
