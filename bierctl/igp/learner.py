@@ -149,7 +149,8 @@ class Learner:
         if offers:
             was = self.used.get(prefix)
             rivals = [(router, each) for is_copy, router, each in offers if is_copy == offers[0][0]]
-            router, chosen = next((each for each in rivals if was and each[0] == was.advertiser), rivals[0])
+            sound = [(router, each) for router, each in rivals if not each.error and each.length == 32] or rivals
+            router, chosen = next((each for each in sound if was and each[0] == was.advertiser), sound[0])
             for other in (other for other, each in rivals if each.biers != chosen.biers):
                 both = f"OSPF routers {IPv4Address(router)} and {IPv4Address(other)} both advertise {chosen.prefix}"
                 conflicts.append(Conflict("duplicate_prefix", f"{both}, differently; {us} follows the first"))

@@ -71,7 +71,11 @@ class Lsdb:
     def _add(self, key: Key, body: bytes) -> None:
         try:
             # Of two for one prefix in one LSA the first counts (RFC 7684 section 2.1).
-            found = {int(each.prefix): each for each in reversed(ospf.decode_advertisements(body))}
+            found = {
+                int(each.prefix): each
+                for each in reversed(ospf.decode_advertisements(body))
+                if each.length == 32 or each.biers
+            }
         except Malformed as error:
             self._malformed[key] = str(error)
             return

@@ -279,6 +279,22 @@ def test_a_second_router_with_the_same_prefix_does_not_displace_the_first():
     assert agent.conflicts["duplicate_prefix"].startswith("OSPF routers 192.0.2.5 and 192.0.2.2 both advertise")
 
 
+@pytest.mark.parametrize(
+    "bad", [prefix("192.0.2.4", tlv(9, b"cut")), prefix("192.0.2.4", bier(2, mpls(500)), length=30)]
+)
+def test_a_bad_advertisement_of_another_s_prefix_never_hides_the_good_one(bad):
+    agent = Agent().connect(updated(lsa("192.0.2.2", bad)) + EVERYONE)
+    agent.hear(updated(plain(4, 400)))
+    assert agent.labels == {"r4": 400}
+    assert agent.conflicts["duplicate_prefix"].startswith("OSPF routers 192.0.2.4 and 192.0.2.2 both advertise")
+
+
+def test_a_network_that_starts_at_a_bfr_prefix_does_not_shadow_it():
+    network = lsa("192.0.2.4", prefix("192.0.2.4", tlv(2, bytes(8)), length=30), id_=0x07000000)
+    agent = Agent().connect(updated(network) + updated(plain(4, 400)) + EVERYONE)
+    assert (agent.labels, agent.conflicts) == ({"r4": 400}, {})
+
+
 def test_a_bad_advertisement_costs_that_router_only_and_only_while_it_lasts():
     agent = Agent().connect(b"".join(updated(plain(n)) for n in (2, 3, 4)) + EVERYONE)
     agent.hear(updated(lsa("192.0.2.2", prefix("192.0.2.2", bier(2, mpls(500), bar=1)))))
