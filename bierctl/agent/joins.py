@@ -8,10 +8,10 @@ import asyncio
 import gc
 import logging
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from random import Random
-from typing import Any, TypeVar
+from typing import Any
 
 from prometheus_client.core import Metric
 
@@ -19,13 +19,13 @@ from bierctl import runtime
 from bierctl.agent import joins_reports
 from bierctl.agent.joins_journal import Journal
 from bierctl.agent.joins_ports import SECONDS_PER_TURN, EdgeSockets
+from bierctl.agent.joins_tables import KernelTable
 from bierctl.agent.logs import LimitedLog
 from bierctl.agent.parts import Core, Part, Report
 from bierctl.agent.view import Config, View
-from bierctl.domain.model import Channel, Flow
+from bierctl.domain.model import Flow
 from bierctl.errors import BierctlError
-from bierctl.joins.filters import Key
-from bierctl.joins.flows import LearnedFlows, channel_of, treatment_of
+from bierctl.joins.flows import LearnedFlows, treatment_of
 from bierctl.joins.member import Member, filters_of
 from bierctl.joins.node import DOMAIN, Actions, Node
 from bierctl.joins.scope import Scope
@@ -42,7 +42,6 @@ from bierctl.wire.igmp_packet import Packet
 
 log = LimitedLog(logging.getLogger(__name__))
 _CHANGES_BETWEEN_FREEZES = 1024
-_V = TypeVar("_V")
 
 
 class Joins(Part):
@@ -56,8 +55,8 @@ class Joins(Part):
         self._limiter: asyncio.Future[RateLimiter] | None = None
         self._ring: Ring | None = None
         self._timer: asyncio.TimerHandle | None = None
-        self._flows: dict[Key, Learned] = {}  # these two are what the kernel has
-        self._listeners: dict[Key, tuple[str, ...]] = {}
+        self._flows = KernelTable[Learned](lambda changes: core.flows.learn(changes), self._refuse)
+        self._listeners = KernelTable[tuple[str, ...]](lambda changes: core.listeners.update(changes), self._refuse)
         self._standing_by: frozenset[str] = frozenset()
         self._file_flows: Mapping[str, Flow] = {}
         self._unfrozen = 0
@@ -150,8 +149,8 @@ class Joins(Part):
         self._node = scope and self._build(scope)
         actions = self._node.take() if self._node else Actions(standing_by=frozenset())
         actions.saved |= dict.fromkeys(self._journal.lines.keys() - actions.saved.keys())
-        actions.flows |= dict.fromkeys(sorted(self._flows.keys() - actions.flows.keys()))
-        actions.listeners |= dict.fromkeys(sorted(self._listeners.keys() - actions.listeners.keys()))
+        actions.flows |= dict.fromkeys(sorted(self._flows.wanted.keys() - actions.flows.keys()))
+        actions.listeners |= dict.fromkeys(sorted(self._listeners.wanted.keys() - actions.listeners.keys()))
         self._journal.update(actions.saved)
         self._install(actions, scope)
         if scope and self._ring is None:
@@ -215,31 +214,14 @@ class Joins(Part):
         if actions.standing_by not in (None, self._standing_by):
             self._standing_by = actions.standing_by or frozenset()
             self.core.listeners.stand_by(self._standing_by)
-        self._write(self.core.listeners.update, self._listeners, actions.listeners)
+        self._listeners.update(actions.listeners)
         sub_domain = scope.me.sub_domain if scope else 0
         flows = {
             key: None if mask is None else Learned(treatment_of(sub_domain, key), mask)
             for key, mask in actions.flows.items()
         }
-        self._write(self.core.flows.learn, self._flows, flows)
+        self._flows.update(flows)
 
-    def _write(
-        self,
-        write: Callable[[Mapping[Channel, _V | None]], None],
-        held: dict[Key, _V],
-        changes: Mapping[Key, _V | None],
-    ) -> None:
-        """One at a time, so that a full table costs only the entry that does not fit."""
-        for key, value in changes.items():
-            if held.get(key) == value:
-                continue
-            try:
-                write({channel_of(key): value})
-            except (BierctlError, OSError) as error:
-                self._sockets.refused[DOMAIN]["table_full"] += 1
-                log.warn("joins: the kernel's table", f"{channel_of(key).group}: {error}")
-                continue
-            if value is None:
-                del held[key]
-            else:
-                held[key] = value
+    def _refuse(self, cause: str) -> None:
+        self._sockets.refused[DOMAIN]["table_full"] += 1
+        log.warn("joins: the kernel's table", cause)

@@ -103,7 +103,7 @@ class Node:
         self._follow_roles()
         for name, edge in self.edges.items():
             for group in edge.take_changed(now):
-                edge.charge(1 + self._merge(name, group, now), now)
+                edge.charge(max(1, self._merge(name, group, now)), now)
         if self.overlay.deadline <= now:
             self.overlay.advance(now)
         return self.take()
@@ -141,13 +141,15 @@ class Node:
                 self.overlay.want(group, self._audience.merged(group), now, always=True)
 
     def _merge(self, name: str, group: bytes, now: float) -> int:
-        """Only the ports on which this router forwards count. Returns how many sources the BFIRs are told of."""
+        """Only the ports on which this router forwards count. Returns how many entries change, here or on a BFIR."""
         edge = self.edges[name]
         wanted = edge.filter_of(group)
         self._actions.saved.update([saved.port_line(name, group, wanted)])
-        if self._audience.set(self._names.index(name), group, wanted if edge.forwards else NOTHING):
-            return self.overlay.want(group, self._audience.merged(group), now)
-        return 0
+        before = len(self._audience.changes)
+        if not self._audience.set(self._names.index(name), group, wanted if edge.forwards else NOTHING):
+            return 0
+        told = self.overlay.want(group, self._audience.merged(group), now)
+        return max(told, len(self._audience.changes) - before)
 
     def _follow_roles(self) -> None:
         before = self._roles

@@ -73,13 +73,14 @@ class Overlay:
         self._forwarding, self.reachable, self._bfirs = forwarding, reachable, bfirs
 
     def want(self, group: bytes, wanted: Filter, now: float, always: bool = False) -> int:
-        """Returns how many sources are to be sent."""
+        """Returns how many of a BFIR's entries that touches."""
         reporter, wanted = self._reporters[len(group)], wanted.within(SOURCE_OCTETS // len(group))
-        if not always and wanted == reporter.filters.get(group, NOTHING):
+        before = reporter.filters.get(group, NOTHING)
+        if not always and wanted == before:
             return 0
         reporter.change(group, wanted, now)
         self._refresh_at = min(self._refresh_at, now + self._timing.query_interval)
-        return len(wanted.sources)
+        return 1 + len(wanted.sources | before.sources)
 
     def knows(self, sender: Sender) -> bool:
         """Whether the domain has a router with this BFR-id and this prefix."""

@@ -20,6 +20,7 @@ MAX_CHANNELS = 65536
 MAX_MEMBERSHIPS = 1 << 20
 _SECONDS_PER_ANSWER = 0.002  # what a query allows for each BFER asked
 _LEAST_RESPONSE = 0.1
+_CHANGES_PER_TURN = 64  # of groups that time out, as each may have many sources
 _PAUSE = 1.0  # after the answers to a query are due
 
 
@@ -136,6 +137,8 @@ class Tracker:
                     self.set(bfr_id, group, NOTHING, now)
             elif next(iter(self._heard.values()), NEVER) + self._timing.membership <= now:
                 self.set(*next(iter(self._heard)), NOTHING, now)
+            if len(self.audience.changes) >= _CHANGES_PER_TURN:
+                break
         if self._sweep_after <= now:
             overdue = takewhile(lambda item: item[1] + self._overdue <= now, self._heard.items())
             if bfr_ids := {bfr_id for (bfr_id, _), _ in overdue}:

@@ -1,5 +1,6 @@
 """Joins across a domain, in simulated time."""
 
+import errno
 from itertools import pairwise
 from random import Random
 
@@ -7,6 +8,7 @@ import pytest
 
 from bierctl.agent import joins_reports
 from bierctl.agent.joins_journal import Journal
+from bierctl.agent.joins_tables import KernelTable
 from bierctl.joins import tracker
 from bierctl.joins.flows import LearnedFlows
 from bierctl.wire.igmp import Advertisement
@@ -511,3 +513,48 @@ def test_an_older_querier_is_warned_of():
     assert warned() == [f"{H} on p sends IGMPv2 queries, which keeps hosts from naming sources; set it to IGMPv3"]
     world.run(270)
     assert warned() == []
+
+
+@pytest.mark.parametrize(("sources", "vanishes"), [(250, False), (120, False), (120, True)])
+def test_no_turn_writes_more_than_a_few_hundred_entries_however_many_sources_come_or_go(sources, vanishes):
+    world, turns = settled(), []
+    for node in (world["a"].node, world["b"].node):
+
+        def advance(now, advance=node.advance):
+            actions = advance(now)
+            turns.append(len(actions.listeners) + len(actions.flows))
+            return actions
+
+        node.advance = advance
+    groups, named = [f"239.2.0.{n}" for n in range(20)], [f"10.1.0.{n}" for n in range(sources)]
+    world.say("b", "p", report(H, *(record(ALLOW, group, *named) for group in groups)), then=4)
+    assert gets(world, named[-1], groups[-1]) == ["b/p"] and len(world["b"].listeners) == 20 * sources + 1
+    if vanishes:
+        world.power_off("b")
+        world["a"].node.overlay.tracker.forget(2, world.now)  # as when it leaves the domain
+        world.run(1)
+    else:
+        world.say("b", "p", report(H, *(record(TO_IN, group) for group in groups)), then=6)
+    assert world["a"].flows == {} and max(turns) < 400
+
+
+def test_an_entry_that_a_full_table_refused_is_written_once_there_is_room():
+    kernel, refused = {}, []
+
+    def write(changes):
+        for channel, value in changes.items():
+            if value is None:
+                kernel.pop(str(channel.group), None)
+            elif len(kernel) == 2 and str(channel.group) not in kernel:
+                raise OSError(errno.E2BIG, "full")
+            else:
+                kernel[str(channel.group)] = value
+
+    table, keys = KernelTable(write, refused.append), [(b"", packed(f"239.0.0.{n}")) for n in range(5)]
+    table.update(dict.fromkeys(keys, "old"))
+    assert (list(kernel), len(refused)) == (["239.0.0.0", "239.0.0.1"], 3)
+    table.update({keys[2]: None, keys[3]: "new"})
+    table.update({keys[0]: None})
+    assert kernel == {"239.0.0.1": "old", "239.0.0.3": "new"}
+    table.update(dict.fromkeys(table.wanted))
+    assert (kernel, table.wanted) == ({}, {})
