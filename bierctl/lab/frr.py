@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import signal
 import subprocess
 import time
 from collections.abc import Callable
@@ -19,6 +20,9 @@ from bierctl.lab import namespaces
 from bierctl.lab.topology import Topology
 
 DAEMONS = Path("/usr/lib/frr")
+# No option moves these. In them a daemon leaves its logs if killed, and ospfd rewrites the state of the machine's own.
+_SHARED = (Path("/var/tmp/frr"), Path("/run/frr"))
+_IN_PRIVATE = "".join(f'mount -n --bind "$0" {each} && ' for each in _SHARED) + 'exec "$@"'
 _SECONDS_TO_CONVERGE, _SECONDS_OF_TROUBLE = 120, 15
 _PORT = """\
 interface {port}
@@ -88,21 +92,29 @@ def start_daemon(namespace: str, where: Path, daemon: str, *options: str) -> Non
     files = ["-f", f"{where}/{daemon}.conf", "-i", f"{where}/{daemon}.pid", "-z", f"{where}/zserv"]
     argv = [str(DAEMONS / daemon), "-d", *files, "--vty_socket", str(where), "-P", "0", *options]
     log = where / f"{daemon}.log"
-    with log.open("ab") as output:
-        command = namespaces.command(namespace, *argv, "--log", "stdout")
+    for shared in _SHARED:
+        with suppress(FileExistsError):
+            shared.mkdir()
+            shutil.chown(shared, "frr", "frr")
+    with log.open("ab") as output:  # `ip netns exec` gives it mounts of its own
+        command = namespaces.command(namespace, "sh", "-c", _IN_PRIVATE, str(where), *argv, "--log", "stdout")
         done = subprocess.run(command, stdin=subprocess.DEVNULL, stdout=output, stderr=output, start_new_session=True)
     if done.returncode:
         raise BierctlError(f"FRR's {daemon} does not start: {log.read_text(errors='replace').strip()[-300:]}")
 
 
 def stop(directory: Path) -> None:
-    """Finds the daemons by the paths in their arguments, as a daemon that is starting has no pid file yet."""
+    """Finds the daemons by the paths in their arguments, as a daemon that is starting has no pid file yet.
+
+    They are killed: on SIGTERM ospfd 8.4 aborts, and may dump core, unless it has seen its agent go.
+    """
     if not any(directory.glob("frr-*")):
         return
     pids, program, ours = [], os.fsencode(DAEMONS), os.fsencode(f"\0{directory}/frr-")
     for pid in filter(str.isdigit, os.listdir("/proc")):
         with suppress(OSError):
             if (arguments := Path(f"/proc/{pid}/cmdline").read_bytes()).startswith(program) and ours in arguments:
+                os.kill(int(pid), signal.SIGKILL)
                 pids.append(int(pid))
     with ThreadPoolExecutor(16) as pool:
         list(pool.map(process.end_process, pids))

@@ -1,11 +1,8 @@
 """Routes from a real OSPF daemon."""
 
 import shutil
-import tempfile
-from contextlib import ExitStack
-from pathlib import Path
-from subprocess import DEVNULL
 
+from bierctl.lab import frr
 from tests.support.net import eventually, lab
 
 DOMAIN = """
@@ -33,24 +30,21 @@ router ospf
 """
 
 
-def start_frr(stack, node):
-    directory = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="frr-")))
-    shutil.chown(directory, "frr", "frr")
-    (directory / "zebra.conf").write_text("")
-    (directory / "ospfd.conf").write_text("".join(map(PORT.format, node.ports())) + OSPF)
-    for daemon in ("zebra", "ospfd"):
-        files = ["-f", directory / f"{daemon}.conf", "-i", directory / f"{daemon}.pid", "-z", directory / "zserv"]
-        argv = [f"/usr/lib/frr/{daemon}", *files, "--vty_socket", directory, "-P", "0"]
-        stack.enter_context(node.background(*argv, stdout=DEVNULL, stderr=DEVNULL))
-        eventually((directory / "zserv").exists)
+def start_frr(node, home):
+    """`lab down` ends the daemons whose homes are in its directory."""
+    home.mkdir()
+    shutil.chown(home, "frr", "frr")
+    for daemon, text in (("zebra", ""), ("ospfd", "".join(map(PORT.format, node.ports())) + OSPF)):
+        (home / f"{daemon}.conf").write_text(text)
+        frr.start_daemon(node.name, home, daemon)
 
 
 def test_the_bift_follows_ospf_around_a_cut_link():
-    with lab(DOMAIN, "--no-routes") as routers, ExitStack() as stack:
+    with lab(DOMAIN, "--no-routes") as routers:
         a = routers["a"]
         assert a.next_hops(4) == []
-        for node in routers.values():
-            start_frr(stack, node)
+        for name, node in routers.items():
+            start_frr(node, routers.config.with_name(f"frr-{name}"))
 
         def every_entropy_works():
             return all(a.ask("ping", count=1, entropy=entropy, timeout=0.3)["ok"] for entropy in range(8))

@@ -18,9 +18,10 @@ from tests.support.net import ROOT, drain, eventually, is_running, lab, run
 from tests.support.streams import Stream
 
 ROUTERS = ("ams", "bru", "lon", "fra", "waw")
+# Labels are compiled in. So that no more is compiled, these and the changed ones are those of a distant router.
 SIXTH = """
 ospf = {}
-sub-domains = [{ bsl = 64 }, { id = 1, label-base = 16500 }]
+sub-domains = [{ bsl = 64, label-base = 11000 }, { id = 1, label-base = 11500 }]
 routers.rix = { prefix = "192.0.2.6", bfr-id = { 0 = 6 } }
 """
 
@@ -193,9 +194,11 @@ def test_killing_ospfd_loses_nothing_while_the_kernel_keeps_the_routes(net):
 def test_a_changed_label_base_is_followed_and_tshark_reads_the_advertisement(net, tmp_path):
     ams, capture = net["ams"], tmp_path / "ospf.pcap"
     with net["waw"].tap("to-fra") as tap:
-        edit(net["bru"], "0 = 12000", "0 = 23000")
-        eventually(lambda: known(net["waw"])["bru"]["sub_domains"][0]["label_base"] == 23000)
-        capture.write_bytes(pcap([frame for frame in drain(tap) if (23000).to_bytes(3) + b"\x10" in frame][:1]))
+        edit(net["bru"], "0 = 12000\n1 = 12500", "0 = 15000\n1 = 15500")
+        eventually(lambda: known(net["waw"])["bru"]["sub_domains"][0]["label_base"] == 15000)
+        capture.write_bytes(
+            pcap([frame for frame in drain(tap) if (15000).to_bytes(3) + b"\x10" in frame and b"bru" in frame][:1])
+        )
     copies = ams.counters()["copies_sent"]["bru"]
     eventually(lambda: all(ams.ask("ping", count=1, entropy=entropy, timeout=0.3)["ok"] for entropy in range(8)))
     assert ams.counters()["copies_sent"]["bru"] > copies
@@ -210,8 +213,8 @@ def test_a_changed_label_base_is_followed_and_tshark_reads_the_advertisement(net
         assert line in text
     # This tshark finds the sub-TLVs, and shows those that it does not know as bytes.
     assert re.findall(r"TLV Value: (\w+)", text)[:2] == [
-        "0000000000000000000a0008ff0059d810000000",
-        "0100000000000000000a0008ff0030d430000000",
+        "0000000000000000000a0008ff003a9810000000",
+        "0100000000000000000a0008ff003c8c30000000",
     ]
 
 
@@ -242,6 +245,8 @@ def test_an_ospfd_that_starts_after_us_is_told_what_it_lacks_and_never_crashed(n
     def restart(*options):
         os.kill(pid := pid_of(home), signal.SIGKILL)
         eventually(lambda: not is_running(pid))
+        logs = [each.name for each in home.glob("ospfd.*/")]
+        assert logs and not any(Path("/var/tmp/frr", each).exists() for each in logs)
         frr.start_daemon(rix.name, home, "ospfd", *options)
 
     def is_told(words):
