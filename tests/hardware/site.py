@@ -1,6 +1,7 @@
 """The routers and the host of domain.toml, and the emulated NICs that join them."""
 
 import json
+import select
 import threading
 from contextlib import contextmanager
 from pathlib import Path
@@ -78,7 +79,7 @@ class Site(Network):
 
     def install(self, nic, node, name):
         run("ip", "link", "set", nic.name(), "down", "netns", node.name, "name", name)
-        node.ip(f"link set {name} mtu 1500 up")
+        node.ip(f"link set {name} mtu 1500 allmulticast off up")
 
     def both(self, *lines):
         for node in (self.near, self.far):
@@ -91,6 +92,7 @@ class Site(Network):
     def address_edge(self):
         self.near.ip("address replace 203.0.113.1/24 dev edge")
         self.host.ip("address replace 203.0.113.5/24 dev edge", "route replace default dev edge")
+        self.host.ip("link set edge allmulticast on")  # virtio-net updates its filter only some time after a join
 
     def address(self, vrf=None):
         if vrf:
@@ -155,8 +157,12 @@ class Site(Network):
             with source.socket(AF_INET, SOCK_DGRAM) as sender, sink.socket(AF_INET, SOCK_DGRAM) as receiver:
                 receiver.bind((group, 5001))
                 receiver.setsockopt(0, IP_ADD_MEMBERSHIP, inet_aton(group) + bytes(4))
-                receiver.settimeout(PATIENCE)
                 sender.sendto(data, (group, 5001))
+                assert select.select([receiver], [], [], PATIENCE)[0], (
+                    group,
+                    self.near.counters(),
+                    self.far.counters(),
+                )
                 assert receiver.recv(65536) == data
 
 

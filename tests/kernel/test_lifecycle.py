@@ -6,6 +6,7 @@ import re
 import signal
 import socket
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 from subprocess import DEVNULL
 
@@ -27,10 +28,10 @@ bfr-id = 2
 WITH_EDGE = SIX_LINES.replace("bfr-id = 1", 'bfr-id = 1\nedge = ["eth2"]')
 
 
-@pytest.fixture
-def net():
+@contextmanager
+def two_machines(domain):
     with Network() as net:
-        net.config.write_text(SIX_LINES)
+        net.config.write_text(domain)
         net.a, net.b = net.node("a"), net.node("b")
         net.a.ip(*(f"link add eth{n} type veth peer name eth{n} netns {net.b.name}" for n in range(3)))
         for node, own, other in ((net.a, 1, 2), (net.b, 2, 1)):
@@ -40,6 +41,12 @@ def net():
                 f"address add 10.0.0.{own}/24 dev eth0",
                 f"route add 192.0.2.{other} via 10.0.0.{other}",
             )
+        yield net
+
+
+@pytest.fixture
+def net():
+    with two_machines(SIX_LINES) as net:
         yield net
 
 

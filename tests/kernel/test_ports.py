@@ -19,7 +19,7 @@ import pytest
 from bierctl import runtime
 from bierctl.kernel import bpf, host
 from bierctl.kernel.links import Links
-from tests.kernel.test_lifecycle import SIX_LINES, add_foreign_filter
+from tests.kernel.test_lifecycle import SIX_LINES, add_foreign_filter, two_machines
 from tests.support.net import BIERCTL, PATIENCE, Network, eventually, passing_program
 from tests.support.streams import Stream
 
@@ -29,17 +29,7 @@ DOMAIN += '[flows.f]\ngroup = "232.1.1.1"\nfrom = "b"\nto = "a"\n'
 
 @pytest.fixture(scope="module")
 def pair():
-    with Network() as net:
-        net.config.write_text(DOMAIN)
-        net.a, net.b = net.node("a"), net.node("b")
-        net.a.ip(*(f"link add eth{n} type veth peer name eth{n} netns {net.b.name}" for n in range(3)))
-        for node, own, other in ((net.a, 1, 2), (net.b, 2, 1)):
-            node.ip(
-                *(f"link set {name} up" for name in ("lo", "eth0", "eth1", "eth2")),
-                f"address add 192.0.2.{own}/32 dev lo",
-                f"address add 10.0.0.{own}/24 dev eth0",
-                f"route add 192.0.2.{other} via 10.0.0.{other}",
-            )
+    with two_machines(DOMAIN) as net:
         net.a.bierctl("attach", "eth0", "eth1")
         net.b.bierctl("attach", "eth0")
         yield net
