@@ -14,19 +14,8 @@ from bench import chart
 from bench.tools import WORK
 from tests.support.net import ROOT
 
-PARTS = (
-    "forwarding",
-    "variants",
-    "tunnels",
-    "marking",
-    "oam",
-    "crowd",
-    "scale",
-    "ospf",
-    "repair",
-    "relays",
-    "joins",
-)  # modules, whose measure() yields tables
+# Each is a module, whose measure() yields tables.
+PARTS = ("forwarding", "variants", "tunnels", "marking", "oam", "crowd", "scale", "repair", "relays", "joins", "ospf")
 PAGE = ROOT / "docs/performance.md"
 FIGURES = re.compile(r"(?<=<!-- figures -->\n).*(?=<!-- end of figures -->)", re.DOTALL)
 

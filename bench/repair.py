@@ -33,13 +33,12 @@ class Trial(NamedTuple):
     other_routes: int = 0
 
 
-COVERED = Trial("covering route", {10: ["failing"]})
+COVERED = Trial("covering route", {10: ["failing"]}, set_down=True)
 BACKUP = Trial("higher metric", {10: ["failing"], 20: ["other"]})
 EQUAL = Trial("equal cost", {10: ["failing", "other"]})
 TRIALS = {
     6500: [BACKUP, EQUAL],
     65535: [
-        COVERED._replace(set_down=True),
         COVERED,
         BACKUP,
         EQUAL,
