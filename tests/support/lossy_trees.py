@@ -1,4 +1,7 @@
-"""Random trees with random faults, and what `trace -c` makes of them. Run this to see the shares."""
+"""Random trees with random faults, and what `trace -c` makes of them.
+
+To see the shares: python -m tests.support.lossy_trees [ROUNDS FIRST_SEED NUMBER_OF_TREES]
+"""
 
 import random
 import sys
@@ -80,7 +83,7 @@ def outcome(seed, rounds=200, most_routers=12):
 
 
 if __name__ == "__main__":
-    rounds, first, trees = map(int, sys.argv[1:] or (1000, 0, 200))
+    rounds, first, trees = map(int, sys.argv[1:] or (1000, 70000, 200))
     totals = Counter()
     for seed in range(first, first + trees):
         found = outcome(seed, rounds)
