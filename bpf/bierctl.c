@@ -65,7 +65,7 @@ int bierctl_edge(struct xdp_md *xdp)
 
 	if (!flow || flow->parts > c.bank->native_sets || flow->for_us || was_decapsulated(&c, &frame))
 		return XDP_PASS;
-	if (c.port->role == ROLE_EDGE && (checksum_is_unfinished(&frame) || ip_ttl_expires(&frame, flow) || may_have_listener(&frame)))
+	if (c.port->role == ROLE_EDGE && (checksum_is_unfinished(&frame) || ip_ttl_expires(&frame, flow) || may_have_listener(&c, &frame, flow)))
 		return XDP_PASS;
 
 	u32 size = frame.length - ETH_HLEN + flow->size;

@@ -87,34 +87,49 @@ static __always_inline bool checksum_is_unfinished(const struct frame *frame)
 	return udp[3] == fold(sum + udp[2]);
 }
 
-/* Might a program on this router listen for the packet? XDP cannot both forward it and pass it on, and tc can.
- * No helper knows who has joined a group, but every listener has a socket on the packet's UDP port. */
-static __always_inline bool may_have_listener(const struct frame *frame)
+static __always_inline bool has_socket(const struct frame *frame, const u32 *addresses_and_ports, const u32 size)
 {
 	struct bpf_sock_tuple tuple;
-	struct bpf_sock *socket;
 
-	if (ethertype_of(frame) == ETH_P_IP) {
-		u8 *ip = span(frame, ETH_HLEN, IPV4_HLEN + UDP_HLEN);
+	for (u32 i = 0; i < size / 4; i++)
+		((u32 *)&tuple)[i] = addresses_and_ports[i];
 
-		if (!ip || ip[9] != IPPROTO_UDP || *(__be16 *)(ip + 6) & be16(IP_MF | IP_OFFSET))
-			return true;
-		for (u32 i = 0; i < sizeof(tuple.ipv4) / 4; i++)
-			((u32 *)&tuple)[i] = ((u32 *)ip)[3 + i];
-		socket = bpf_sk_lookup_udp(frame->ctx, &tuple, sizeof(tuple.ipv4), BPF_F_CURRENT_NETNS, 0);
-	} else {
-		u32 *ip = span(frame, ETH_HLEN, IPV6_HLEN + UDP_HLEN);
+	struct bpf_sock *socket = bpf_sk_lookup_udp(frame->ctx, &tuple, size, BPF_F_CURRENT_NETNS, 0);
 
-		if (!ip)
-			return true;
-		for (u32 i = 0; i < sizeof(tuple.ipv6) / 4; i++)
-			((u32 *)&tuple)[i] = ip[2 + i];
-		socket = bpf_sk_lookup_udp(frame->ctx, &tuple, sizeof(tuple.ipv6), BPF_F_CURRENT_NETNS, 0);
-	}
 	if (!socket)
 		return false;
 	bpf_sk_release(socket);
 	return true;
+}
+
+/* Might a program on this router listen for the packet? XDP cannot both forward it and pass it on, and tc can.
+ * No helper knows who has joined a group, but every listener has a socket on the packet's UDP port.
+ * Looking for one is slow, so finding none holds for the rest of the kernel's tick. */
+static __always_inline bool may_have_listener(const struct context *c, const struct frame *frame, const struct flow *flow)
+{
+	bool ipv4 = ethertype_of(frame) == ETH_P_IP;
+	u32 *ip = (u32 *)(frame->data + ETH_HLEN), ports;
+
+	if (ipv4) {
+		if (!has_octets(frame, ETH_HLEN + IPV4_HLEN + UDP_HLEN) || ((u8 *)ip)[9] != IPPROTO_UDP ||
+		    ((__be16 *)ip)[3] & be16(IP_MF | IP_OFFSET))
+			return true;
+		ports = ip[IPV4_HLEN / 4];
+	} else {
+		if (!has_octets(frame, ETH_HLEN + IPV6_HLEN + UDP_HLEN))
+			return true;
+		ports = ip[IPV6_HLEN / 4];
+	}
+
+	u64 *unheard = &c->cpu->unheard[below(flow->packets, UNHEARD_SLOTS)];
+	u64 now = (u64)flow->id << 48 ^ (u64)ports << 16 ^ bpf_jiffies64();
+
+	if (*unheard == now)
+		return false;
+	if (ipv4 ? has_socket(frame, ip + 3, 12) : has_socket(frame, ip + 2, 36))
+		return true;
+	*unheard = now;
+	return false;
 }
 
 static __always_inline bool ip_ttl_expires(const struct frame *frame, const struct flow *flow)

@@ -24,6 +24,7 @@ MAX_NATIVE_COPIES = 256
 MAX_NATIVE_SETS = 64
 PORT_SET_SLOT_BITS = 15
 PORT_SET_PROBES = 8
+UNHEARD_SLOTS = 256
 CONTROL_GROUPS = 4
 COUNTERS_PER_BLOCK = 32
 MAX_METERS = 256
@@ -333,6 +334,7 @@ class Cpu(Structure):
         ("part_tallies", u16 * MAX_NATIVE_SETS),
         ("part_unrouted", u8 * MAX_NATIVE_SETS),
         ("rest", u64 * 64),
+        ("unheard", u64 * UNHEARD_SLOTS),  # see may_have_listener() in bpf/flow.h
         ("chunk", u32 * (CHECKSUM_CHUNK // 4)),
         ("header_padding", u32),
         ("header", u8 * MAX_HEADER),
