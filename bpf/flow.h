@@ -36,7 +36,7 @@ static __always_inline const struct flow *find_flow(const struct context *c, uni
 {
 	key->key.generation = c->bank->flow_generation;
 
-	u32 id = look_up_either(map_pointer(MAP_FLOWS), key);
+	u32 id = look_up_either(map_pointer(MAP_FLOWS), key, *(volatile u32 *)only_value(MAP_HAS_SOURCES));
 	const struct flow *flow = id ? find_part(id, 0) : NULL;
 	u64 standby = *(volatile u64 *)only_value(MAP_STANDBY);
 

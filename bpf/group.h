@@ -52,9 +52,9 @@ static __always_inline u64 look_up_channel(void *map, const union channel *key)
 }
 
 /* (S,G) first, then (*,G). */
-static __always_inline u64 look_up_either(void *map, union channel *key)
+static __always_inline u64 look_up_either(void *map, union channel *key, bool has_sources)
 {
-	u64 value = look_up_channel(map, key);
+	u64 value = has_sources ? look_up_channel(map, key) : 0;
 
 	if (value)
 		return value;
@@ -101,7 +101,7 @@ static __always_inline u64 listeners_of(const struct context *c, union channel *
 	if (!c->bank->range_count)
 		return -1;
 
-	u64 ports = look_up_either(map_pointer(MAP_LISTENERS), key);
+	u64 ports = look_up_either(map_pointer(MAP_LISTENERS), key, true);
 
 	if (ports)
 		return ports;

@@ -119,8 +119,19 @@ static __always_inline bool impose(struct xdp_md *xdp, const struct flow *flow)
 		return false;
 	if (OUTER)
 		bpf_xdp_adjust_head(xdp, OUTER);
-	bpf_xdp_store_bytes(xdp, ETHERTYPE_AT, (void *)&flow->ethertype, 2);
-	bpf_xdp_store_bytes(xdp, ETH_HLEN, (void *)flow->header, header_length(flow->size));
+
+	struct frame frame = xdp_frame(xdp);
+
+#define X(length, map)                                                                       \
+	if (words_of(flow) == length && has_octets(&frame, BITSTRING_AT + 8 * length)) {     \
+		*(u16 *)(frame.data + ETHERTYPE_AT) = *(const u16 *)flow->ethertype;         \
+		*(u32 *)(frame.data + ETH_HLEN) = *(const u32 *)flow->header;                \
+		for (u32 i = 0; i <= length; i++)                                            \
+			((u64 *)(frame.data + ETH_HLEN + LABEL_SIZE))[i] =                   \
+				((const volatile u64 *)(flow->header + LABEL_SIZE))[i];      \
+	}
+	FOR_EACH_BSL(X)
+#undef X
 	return true;
 }
 

@@ -82,7 +82,7 @@ class Installation:
 class FlowTable:
     def __init__(self, shared: SharedMaps) -> None:
         self.learned: dict[Channel, Learned] = {}
-        self._packets = shared.flow_packets
+        self._shared, self._has_sources = shared, False
         self._lock = threading.Lock()  # never held for more than one flow
         self._current: list[_Generation] = []  # those that packets use, or are about to
         self._colours: dict[Channel, int] = {}
@@ -208,6 +208,9 @@ class FlowTable:
                 entry.header[_OAM_OCTET] |= _S_BIT * colour
                 entries.append(bytes(entry)[: generation.build.parts.value_size])
             generation.build.parts.put_all(list(zip(alike.keys(), entries, strict=True)))
+        if channel.source and not self._has_sources:
+            self._shared.has_sources.put(u32(0), u32(1))
+            self._has_sources = True
         generation.build.flows.put(*tables.channel_entry(channel, alike.id, generation.number))
         generation.written[channel] = alike
         generation.records += alike.parts
@@ -247,7 +250,7 @@ class FlowTable:
 
     def _read_counter(self, number: int) -> int:
         block, index = divmod(number, layout.COUNTERS_PER_BLOCK)
-        counts = memoryview(self._packets.get(u32(block)) or b"").cast("Q")
+        counts = memoryview(self._shared.flow_packets.get(u32(block)) or b"").cast("Q")
         return sum(counts[index :: layout.COUNTERS_PER_BLOCK])
 
 

@@ -46,6 +46,7 @@ class SharedMaps:
         self.doorbell = Map.create(MapType.RINGBUF, "doorbell", 0, 0, 1 << 16)
         self.cursors = Map.create(MapType.PERCPU_ARRAY, "cursors", 4, sizeof(layout.Cursor), layout.PORT_SLOTS)
         self.listeners = Map.create(MapType.HASH, "listeners", sizeof(layout.FlowKey), 8, MAX_LEARNED, NO_PREALLOC)
+        self.has_sources = Map.create(MapType.ARRAY, "has_sources", 4, 4, 1)  # once any flow has named one
         self.standby = Map.create(MapType.ARRAY, "standby", 4, 8, 1)
         block, slots = layout.COUNTERS_PER_BLOCK, (1 << layout.METER_SLOT_BITS) + layout.METER_PROBES
         self.flow_packets = Map.create(
