@@ -150,7 +150,7 @@ class FlowTable:
         try:
             for channel in channels:
                 with self._lock:
-                    self._write(new, channel, latest and latest.written.get(channel))
+                    self._write(new, channel, latest.written.get(channel) if latest else None)
             for group in {flow.group for flow in domain.flows.values()} if domain.joins else ():
                 key, value = tables.channel_entry(Channel(None, group), 1, new.number, layout.FLOODED_PART)
                 new.build.flows.put(key, value)
