@@ -98,7 +98,7 @@ def race(bed: Bed, lined: Mapping[str, Mapping[str, Case]], rounds: int = ROUNDS
         undisturbed = {name: sum(min(runs) > 0 for runs in zip(*times[name].values(), strict=True)) for name in short}
         if not (short := [name for name in short if undisturbed[name] < max(2, rounds / 5)]):
             break
-    else:
+    if short := [name for name in short if undisturbed[name] < min(5, rounds)]:
         print(f"warning: the machine is busy, so preempted runs count in {', '.join(short)}", file=sys.stderr)
 
     def kept(name: str, runs: list[float]) -> list[float]:
