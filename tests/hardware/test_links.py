@@ -51,6 +51,7 @@ def test_generic_mode_gives_lro_back(site):
     site.wire("vmxnet3", "core", site.far)
     site.wire("e1000", "edge", site.host)
     site.address()
+    site.near.run("ethtool", "-K", "core", "lro", "on")  # a VLAN of an earlier test may have turned it off
     assert "large-receive-offload: on" in site.near.run("ethtool", "-k", "core").stdout
     live(site, {"core": "generic", "edge": "generic"}, "generic")
 
