@@ -25,6 +25,7 @@ class Nic:
         return eventually(lambda: [*self.device.glob("net/*"), *self.device.glob("virtio*/net/*")])[0].name
 
     def set_cable(self, plugged):
+        run("stty", "-F", "/dev/ttyS1", "raw", "-echo")  # or the monitor would get its own output back
         Path("/dev/ttyS1").write_text(f"\nset_link {self.id} {'on' if plugged else 'off'}\n")
 
     def remove(self):

@@ -51,7 +51,8 @@ def test_generic_mode_gives_lro_back(site):
     site.wire("vmxnet3", "core", site.far)
     site.wire("e1000", "edge", site.host)
     site.address()
-    site.near.run("ethtool", "-K", "core", "lro", "on")  # a VLAN of an earlier test may have turned it off
+    for state in ("off", "on"):  # an earlier test's VLAN may have left it requested, and off
+        site.near.run("ethtool", "-K", "core", "lro", state)
     assert "large-receive-offload: on" in site.near.run("ethtool", "-k", "core").stdout
     live(site, {"core": "generic", "edge": "generic"}, "generic")
 
