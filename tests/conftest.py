@@ -1,4 +1,5 @@
 import os
+import signal
 from functools import cache
 
 import pytest
@@ -7,6 +8,7 @@ from hypothesis import HealthCheck, settings
 from bierctl.errors import BierctlError
 from bierctl.kernel.compiler import bcc_version
 
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it, and its children would too
 pytest.register_assert_rewrite("tests.support")
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=300, suppress_health_check=list(HealthCheck)

@@ -36,9 +36,9 @@ def udp_junk(rng):
 
 
 def size_of(node):
-    agent = node.ask("status")["agent"]
-    memory = int(re.search(r"RssAnon:\s+(\d+)", Path(f"/proc/{agent['pid']}/status").read_text())[1]) << 10
     series = [line for line in node.http("/metrics")[1].splitlines() if "one_way" not in line]
+    agent = node.ask("status")["agent"]  # after the scrape, as the first one loads the HTTP server
+    memory = int(re.search(r"RssAnon:\s+(\d+)", Path(f"/proc/{agent['pid']}/status").read_text())[1]) << 10
     return memory, Path(agent["log"]).stat().st_size, len(series)
 
 
