@@ -6,6 +6,7 @@ makes it the active bank, and what it replaces is not touched before the last pa
 
 import secrets
 import threading
+import time
 from collections.abc import Collection, Iterable
 
 from bierctl.domain.bift import Forwarding, NextHop
@@ -21,6 +22,8 @@ from bierctl.kernel.meters import Meters, Owners
 from bierctl.kernel.port_sets import PortSets
 from bierctl.kernel.ports import Port
 from bierctl.kernel.source import label_ranges, shape_of
+
+_SECONDS_FOR_PORT_SETS = 0.1  # after which the rest are made in the background
 
 
 class Numbering:
@@ -128,6 +131,9 @@ class Datapath:
         """Waits for the packets that use the former bank, and then tidies up behind it. See PortSets.tend()."""
         if self._await_packets():
             self.port_sets.tend(held)
+            give_up = time.monotonic() + _SECONDS_FOR_PORT_SETS
+            while self.port_sets.lacks_foreseen and time.monotonic() < give_up:
+                self.port_sets.tend(held)
 
     def flow_packets(self, flow: Flow) -> int:
         return self._numbering.flows.packets(flow.channel)

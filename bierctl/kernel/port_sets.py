@@ -90,6 +90,11 @@ class PortSets:
         self._in_advance = []
         return self._generation
 
+    @property
+    def lacks_foreseen(self) -> bool:
+        """Whether devmaps that are made in advance were still missing after the last tend()."""
+        return any(key not in self._installed for key in self._in_advance)
+
     def weight(self, ifindex: int) -> int:
         """What a copy for this port adds to a key; 0 if the key has no room for the port."""
         return 1 << self._fields[ifindex].shift if ifindex in self._fields else 0

@@ -16,7 +16,7 @@ def mixed():
 
 def test_native_xdp(mixed):
     scenario, rig = mixed
-    paths = scenario.check(rig, 60, allowed=set(NATIVE))
+    paths = scenario.check(rig, 60, repeat=True, allowed=set(NATIVE))
     assert paths["tc"] == 0 and paths["xdp"] > 300
 
 

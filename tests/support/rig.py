@@ -109,7 +109,9 @@ class Rig(Network):
         sock = self.enter_context(
             self.peers.socket(socket.AF_INET6 if ":" in address else socket.AF_INET, socket.SOCK_DGRAM)
         )
+        sock.setsockopt(socket.IPPROTO_IP, 15, 1)  # IP_FREEBIND, as an IPv6 address is tentative for a moment
         sock.bind((address, port))
+        eventually(lambda: "tentative" not in self.peers.ip("address show dev lo"))
         sock.settimeout(5 * PATIENCE)
         return sock
 
