@@ -1,3 +1,3 @@
 """A BIER multicast router for Linux that can prove its own paths."""
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
