@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import signal
 import subprocess
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -49,9 +50,13 @@ def _enter(fd: int) -> None:
 
 
 def _ip(*arguments: str) -> None:
+    """Ctrl-C waits for it. An `ip` that was left running could make a namespace after the lab has been cleared away."""
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
     try:
         done = subprocess.run(["ip", *arguments], capture_output=True, text=True, start_new_session=True)
     except FileNotFoundError:
         raise BierctlError("the lab needs the `ip` command; run: apt install iproute2") from None
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
     if done.returncode:
         raise BierctlError(f"ip {' '.join(arguments)}: {done.stderr.strip()}")
