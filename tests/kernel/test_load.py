@@ -50,6 +50,14 @@ def await_xdp(rig, polls):
     eventually(stretch)
 
 
+def run_in_xdp(rig, polls, packets):
+    polls.load(packets)
+    with polls.running(pause=0.002, warming=True):
+        await_xdp(rig, polls)
+    with polls.running():
+        await_xdp(rig, polls)
+
+
 def program_of(rig):
     return Program.by_id(rig.router.link("p1")["xdp"]["prog"]["id"])
 
@@ -74,18 +82,14 @@ def loaded(request):
 @pytest.mark.parametrize("traffic", [in_transit, of_flows])
 def test_single_copies_and_broadcasts_in_one_poll(loaded, traffic):
     scenario, rig, polls = loaded
-    polls.load(traffic(scenario, rig))
-    with polls.running():
-        await_xdp(rig, polls)
+    run_in_xdp(rig, polls, traffic(scenario, rig))
 
 
 @pytest.mark.parametrize("traffic", [in_transit, of_flows])
 def test_a_clone_that_the_kernel_fails_to_make_misleads_no_other(loaded, traffic):
     """To the egress program, a hole in a devmap is the same as a clone for which there was no memory."""
     scenario, rig, polls = loaded
-    polls.load(traffic(scenario, rig))
-    with polls.running():
-        await_xdp(rig, polls)
+    run_in_xdp(rig, polls, traffic(scenario, rig))
 
     devmaps, holes = devmap_ids(rig, "p1"), []
     with agent_stopped(rig), rig.router.entered():

@@ -100,10 +100,11 @@ class Polls:
                 self._port.put(u32(n), entry)
 
     @contextmanager
-    def running(self, pause=0, lossy=False):
+    def running(self, pause=0, lossy=False, warming=False):
         """Sends whole rounds until the block ends. Then exactly the model's copies must have come of them.
 
-        If `lossy`, some of them must have, and nothing else.
+        If `lossy`, some of them must have, and nothing else. While `warming`, flows cross bier0 in tc, whose
+        ring can overflow too, so any may be missing.
         """
         stop, self._sent = threading.Event(), Counter()
 
@@ -126,7 +127,7 @@ class Polls:
             for thread in threads:
                 thread.join()
 
-        expected = Counter()
+        expected, seen = Counter(), []
         for n, packets in enumerate(self._rounds):
             for copy in (copy for packet in packets for copy in packet.copies):
                 expected[copy] += self._sent[n]
@@ -138,8 +139,9 @@ class Polls:
             missing = Counter()
             for (port, _), number in (expected - arrived).items():
                 missing[port] += number
-            if lossy:
-                return arrived and missing
+            if lossy or warming:
+                seen.append(arrived)  # the queues have run empty once two looks agree
+                return arrived and seen[-2:] == [arrived] * 2 and (missing or warming)
             return missing == self._overflowed() - overflowed and missing.total() <= expected.total() // 100
 
         eventually(all_are_accounted_for, 2)
