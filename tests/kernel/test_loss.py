@@ -20,6 +20,7 @@ from tests.support.net import BIERCTL, PATIENCE, Node, eventually, lab, run
 from tests.support.streams import Stream
 
 ADD_SOURCE_MEMBERSHIP = 39
+JOIN_MESSAGES = ("@nh,74,6 4 @nh,232,8 != 17", "@nh,74,6 6 @nh,208,8 != 17")  # BIER data too, but of no flow: not UDP
 #   a ==+== b --+-- d ==+== e      == are LANs; e is in the second set
 #       +== c --+       +== f
 DOMAIN = """
@@ -82,9 +83,10 @@ def stream(net, group="232.1.1.1"):
 
 @contextmanager
 def dropping(net, *routers, oam=0):
-    """The switch drops 5% of the data for these routers, and `oam` percent of all OAM. Yields its counts."""
+    """The switch drops 5% of the streams for these routers, and `oam` percent of all OAM. Yields its counts."""
     switch, chance = Node(Lab(net.name).topology.namespaces[SWITCH]), "numgen random mod 100 <"
     rules = [f"ether type 0x8847 @nh,74,6 5 {chance} {oam} counter drop", f"udp dport 8011 {chance} {oam} counter drop"]
+    rules += [f"ether type 0x8847 {each} accept" for each in JOIN_MESSAGES]
     for name in routers:
         mac = net[name].link(lan_port(net[name]))["address"]
         rules.append(f"ether daddr {mac} ether type 0x8847 @nh,74,6 != 5 {chance} 5 counter drop")

@@ -147,10 +147,10 @@ def test_a_repair_needs_nothing_of_the_worker_and_disturbs_nothing_else(rig, sec
     sent, got = count(), {4: [], 5: []}
 
     def send_and_sort():
-        """The ports that bit 5 came out of."""
+        """The ports that bit 5 came out of. Each call has the same entropies, so only a repair can move them."""
         numbers = [next(sent) for _ in range(8)]
         for number in numbers:
-            rig.taps["in"].send(rig.inbound("in", bier(16000, [4, 5], entropy=number) + number.to_bytes(4)))
+            rig.taps["in"].send(rig.inbound("in", bier(16000, [4, 5], entropy=number % 8) + number.to_bytes(4)))
         ports = []
         while not set(numbers) <= set(got[4]):  # bit 4 never takes the failing link, so none may be lost
             found = rig.collect(1)
