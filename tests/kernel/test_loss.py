@@ -169,6 +169,7 @@ def test_loss_is_exact_with_two_sets_on_lans_while_oam_is_lost(net, flow, group,
             packets.send_through_loss(1000)
             report = measuring.until(lambda report: report["packets"] >= packets.sent)
         assert lost_on(second_user.until(lambda report: report["packets"] >= packets.sent)) == lost_on(report)
+        packets.collect()
         dropped, outcome = counts(), packets.outcome()
     assert dropped["requests"] + dropped["replies"] > 0
     assert (report["packets"], report["void_seconds"]) == (packets.sent, measuring.void_at_start)
@@ -187,7 +188,7 @@ def test_flows_that_share_all_but_their_group_stay_apart(net):
         with stream(net) as whole:
             whole.send(50)
         assert lost_on(twin.until(lambda report: report["packets"] == lossy.sent)) == {"df": dropped}
-        assert tv.until(lambda report: report["packets"])["ok"] and tv.until(bool)["packets"] == 50
+        assert tv.until(lambda report: report["packets"] >= 50)["ok"] and tv.until(bool)["packets"] == 50
 
 
 def test_a_learned_flow_stays_exact_while_another_receiver_comes_and_goes(net):

@@ -34,22 +34,26 @@ class Stream(ExitStack):
         self.received = {name: Counter() for name in self._sockets}
 
     def send(self, number):
-        for _ in range(number):
-            self._send_one()
-            if self.sent % WINDOW == 0:
-                self._catch_up()
-        self._catch_up()
+        """It awaits each datagram and not only the last, as one may overtake another on a different CPU."""
+        for done in range(0, number, WINDOW):
+            first = self.sent
+            for _ in range(min(WINDOW, number - done)):
+                self._send_one()
+            assert self._await(all, range(first, self.sent), 10 * PATIENCE), f"the stream has stopped: {self.outcome()}"
 
     def send_through_loss(self, number):
-        """Then it sends single datagrams until one has reached every receiver, so that none is still on its way."""
-        give_up, last = time.monotonic() + 15 * PATIENCE, self.sent + number
-        while self.sent < last or not self._collect():
+        """Then it sends single datagrams until one has reached every receiver, so that none is still on its way.
+
+        It also sends singly while nothing arrives, or a queue that waits for a CPU would overflow.
+        """
+        give_up, last, size = time.monotonic() + 15 * PATIENCE, self.sent + number, WINDOW
+        while self.sent < last or not self._await(all, [self.sent - 1], 0.1):
             assert time.monotonic() < give_up, f"the stream has stopped: {self.outcome()}"
-            self._send_one()
-            if self.sent >= last or self.sent % WINDOW == 0:
-                pause = time.monotonic() + (0.1 if self.sent >= last else 0.01)
-                while not self._collect() and time.monotonic() < pause:
-                    select.select(list(self._sockets.values()), [], [], 0.002)
+            first = self.sent
+            for _ in range(max(1, min(size, last - first))):
+                self._send_one()
+            if self.sent < last:
+                size = WINDOW if self._await(any, range(first, self.sent)[-WINDOW // 2 :], 0.1) else 1
 
     @contextmanager
     def running(self):
@@ -67,6 +71,10 @@ class Stream(ExitStack):
             stop.set()
             thread.join()
 
+    def collect(self):
+        for name, sock in self._sockets.items():
+            self.received[name].update(int.from_bytes(data[:4]) for data in drain(sock))
+
     def outcome(self):
         """For each listener, how many datagrams are (missing, duplicated)."""
         return {name: (self.sent - len(got), got.total() - len(got)) for name, got in self.received.items()}
@@ -75,14 +83,14 @@ class Stream(ExitStack):
         self._sender.sendto(self.sent.to_bytes(4) + bytes(self.sent % 1300), (self.group, PORT))
         self.sent += 1
 
-    def _collect(self):
-        """Returns whether the latest datagram has reached every receiver."""
-        for name, sock in self._sockets.items():
-            self.received[name].update(int.from_bytes(data[:4]) for data in drain(sock))
-        return all(self.sent - 1 in self.received[name] for name in self._awaited)
-
-    def _catch_up(self):
-        give_up = time.monotonic() + PATIENCE
-        while not self._collect():
-            assert time.monotonic() < give_up, f"the stream has stopped: {self.outcome()}"
+    def _await(self, how_many, numbers, seconds):
+        """Whether `any` or `all` of these datagrams reach every receiver in time."""
+        give_up = time.monotonic() + seconds
+        while True:
+            is_late = time.monotonic() > give_up
+            self.collect()
+            if all(how_many(number in self.received[name] for number in numbers) for name in self._awaited):
+                return True
+            if is_late:
+                return False
             select.select(list(self._sockets.values()), [], [], 0.01)
