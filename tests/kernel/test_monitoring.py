@@ -162,4 +162,6 @@ def test_every_dashboard_query_returns_data_from_a_real_prometheus(builtin, meas
         eventually(lambda: values('ALERTS{alertname="BierProbeRefused",flow="gone"}'))
         for query in queries:
             eventually(lambda: set(values(query)) - {"NaN"})  # noqa: B023
-        assert (len(queries), values("sum(bier_sbfd_up)"), values("probe_success")) == (27, ["3"], ["1"])
+        assert len(queries) == 27
+        # A scrape has only 500 ms here, and one that is late leaves no values until the next.
+        eventually(lambda: (values("sum(bier_sbfd_up)"), values("probe_success")) == (["3"], ["1"]))
