@@ -1,5 +1,6 @@
 """A port's mode follows what is asked for and what is true of the port, and the service's settings rule."""
 
+import errno
 import json
 import os
 import re
@@ -180,8 +181,12 @@ def test_a_sender_that_connects_reaches_the_receivers_whenever_its_prefix_came(n
         with net.a.socket(AF_INET, SOCK_DGRAM) as receiver, net.b.socket(AF_INET, SOCK_DGRAM) as sender:
             receiver.bind(("232.1.1.1", 5001))
             receiver.setsockopt(0, socket.IP_ADD_MEMBERSHIP, socket.inet_aton("232.1.1.1") + bytes(4))
-            sender.connect(("232.1.1.1", 5001))
-            sender.send(b"x")
+            try:
+                sender.connect(("232.1.1.1", 5001))
+                sender.send(b"x")
+            except OSError as error:  # bier0's routes go with its address, which the agent is renewing
+                assert error.errno == errno.ENETUNREACH
+                return False
             return select.select([receiver], [], [], 0.2)[0] and receiver.recvfrom(9)[1][0] == "192.0.2.2"
 
     eventually(arrives)
