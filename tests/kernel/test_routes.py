@@ -4,6 +4,7 @@ import os
 import re
 import signal
 import socket
+from contextlib import suppress
 from itertools import count
 from pathlib import Path
 from subprocess import PIPE
@@ -182,7 +183,10 @@ def test_a_repair_needs_nothing_of_the_worker_and_disturbs_nothing_else(rig, sec
 
 def test_a_resync_keeps_the_devmaps(rig):
     def devmaps():
-        descriptors = "".join(file.read_text() for file in Path(f"/proc/{pid}/fdinfo").iterdir() if file.exists())
+        descriptors = ""
+        for file in Path(f"/proc/{pid}/fdinfo").iterdir():
+            with suppress(FileNotFoundError):  # the socket of our last request
+                descriptors += file.read_text()
         outer = re.findall(r"map_type:\s+1[23]\n(?:.*\n)*?map_id:\s+(\d+)", descriptors)
         return [run("bpftool", "-j", "map", "dump", "id", id_).stdout for id_ in outer]
 
