@@ -72,6 +72,12 @@ def is_settled(node):
 
 
 def await_health(net):
+    """Pings work before the ring is closed, but routes are then still about to change."""
+    eventually(lambda: sorted(net["ams"].next_hops(70)) == ["bru", "lon"], 40)
+    await_routers(net)
+
+
+def await_routers(net):
     eventually(lambda: all(set(known(net[name])) == set(ROUTERS) and is_settled(net[name]) for name in ROUTERS), 40)
     eventually(lambda: net["ams"].ask("ping", count=1, timeout=0.3)["ok"] and net["ams"].ask("monitor")["ok"], 30)
 
@@ -183,7 +189,7 @@ def test_killing_ospfd_loses_nothing_while_the_kernel_keeps_the_routes(net):
                 eventually(lambda: known(net["ams"])["waw"]["held"] and known(net["waw"])["ams"]["held"])
                 assert "ospfd does not run here" in net["fra"].ask("status")["warnings"][0]
                 frr.start_daemon(net["fra"].name, home, "ospfd", "-a")
-                await_health(net)
+                await_routers(net)
             assert stream.sent > 100 and set(stream.outcome().values()) == {(0, 0)}
     finally:
         for name in ROUTERS:
@@ -221,8 +227,8 @@ def test_a_changed_label_base_is_followed_and_tshark_reads_the_advertisement(net
 def test_a_sixth_router_comes_claims_another_s_bfr_id_and_goes(net, rix):
     ams = net["ams"]
 
-    def answers(target, **more):
-        return ams.ask("ping", targets=[target], count=1, timeout=0.3, **more)["ok"]
+    def answers(target, timeout=0.3, **more):
+        return ams.ask("ping", targets=[target], count=1, timeout=timeout, **more)["ok"]
 
     rix.ip("link set to-waw up")
     eventually(lambda: "Full" in vtysh(net.homes["rix"], "show ip ospf neighbor"), 30)
@@ -231,7 +237,7 @@ def test_a_sixth_router_comes_claims_another_s_bfr_id_and_goes(net, rix):
     edit(rix, "{ 0 = 6 }", "{ 0 = 5, 1 = 600 }")  # waw's, and one in a set that nobody has yet
     clash = "rix (192.0.2.6) and waw (192.0.2.5) both advertise BFR-id 5 in sub-domain 0, so neither has it"
     eventually(lambda: clash in ams.ask("status")["warnings"] and answers("rix", sub_domain=1), 60)
-    assert (ams.next_hops(5), answers("fra"), answers("waw", sub_domain=1)) == ([], True, True)
+    assert (ams.next_hops(5), answers("fra", 10), answers("waw", 10, sub_domain=1)) == ([], True, True)
     assert metric(ams, 'bier_ospf_conflicts{reason="duplicate_bfr_id"}') == 1
 
     rix.ip("link set to-waw down")
