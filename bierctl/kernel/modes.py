@@ -10,11 +10,13 @@ MODES = ("auto", "native", "generic", "tc")
 NATIVE_MTU = 3400  # XDP clones a frame only if it fits one page together with the kernel's own room
 XDP_BASIC, XDP_REDIRECT, XDP_TRANSMIT = 1, 2, 4
 
-_GVE_MTU = 2032  # its receive buffers are half a page
-_WITHOUT_REDIRECT = frozenset(["ixgbevf", "nfp", "nicvf"])  # in Linux 6.1, which cannot be asked
+# As the drivers are in Linux 6.1 and 6.12.
+_WITHOUT_REDIRECT = frozenset(["ixgbevf", "nicvf"])  # for Linux 6.1, which cannot be asked
+_REDIRECT_FOR_AF_XDP_ONLY = frozenset(["nfp", "nfp_netvf"])  # though they announce it
 _QUEUE_BY_CPU = frozenset(["i40e", "mlx5_core"])
-_RESET_BY_ATTACH = frozenset(["ena", "gve", "i40e", "ice", "igb", "igc", "ixgbe", "mlx5_core", "vmxnet3"])
-_RESET_BY_SWAP = frozenset(["bnxt_en"])
+_RESET_BY_ATTACH = frozenset(["ena", "i40e", "ice", "igb", "ixgbe", "mlx4_en", "mlx5_core", "vmxnet3"])
+_RESET_BY_SWAP = frozenset(["bnxt_en", "igc", "qede"])
+_REFUSED_OFFLOADS = {"hv_netvsc": ["rx-lro"], "ixgbe": ["rx-lro"], "mlx5_core": ["rx-lro", "rx-gro-hw"]}
 
 
 class Facts(NamedTuple):
@@ -88,14 +90,15 @@ def _to_native_xdp(facts: Facts, insisting: bool) -> Iterator[Choice]:
         redirects = driver not in _WITHOUT_REDIRECT
     else:  # a driver may offer nothing until it is configured for XDP
         redirects = facts.xdp_features & (XDP_BASIC | XDP_REDIRECT) != XDP_BASIC
-    if not redirects:
+    if not redirects or driver in _REDIRECT_FOR_AF_XDP_ONLY:
         yield _obstacle(f"{driver} cannot redirect XDP frames")
+    if driver == "gve":  # with 2 octets before a frame, the kernel refuses even to take an IPv4 tunnel's headers off
+        yield _obstacle("gve leaves XDP no headroom for BIER's and a tunnel's headers")
 
     # Some drivers let the MTU grow under a program, and then drop every frame beyond one page.
-    most = _GVE_MTU if driver == "gve" else NATIVE_MTU
-    if facts.mtu > most and not insisting:
-        commands = [f"ip link set {name} mtu {most}"] * (driver in ("ena", "gve"))  # a cloud set it, not the user
-        yield _obstacle(f"jumbo MTU {facts.mtu} is beyond XDP's {most}", *commands)
+    if facts.mtu > NATIVE_MTU and not insisting:
+        commands = [f"ip link set {name} mtu {NATIVE_MTU}"] * (driver == "ena")  # a cloud set it, not the user
+        yield _obstacle(f"jumbo MTU {facts.mtu} is beyond XDP's {NATIVE_MTU}", *commands)
 
     if driver in _QUEUE_BY_CPU and channels.combined < facts.cpus:
         commands = [f"ethtool -L {name} combined {facts.cpus}"] * (channels.max_combined >= facts.cpus)
@@ -104,9 +107,6 @@ def _to_native_xdp(facts: Facts, insisting: bool) -> Iterator[Choice]:
         half = channels.max_combined // 2
         commands = [f"ethtool -L {name} combined {half}"] * bool(half)
         yield _obstacle("ena needs half of its queues free for XDP", *commands)
-    elif driver == "gve" and (channels.rx != channels.tx or 2 * channels.tx > channels.max_tx):
-        half = min(channels.max_tx // 2, channels.max_rx)
-        commands = [f"ethtool -L {name} rx {half} tx {half}"] * bool(half)
-        yield _obstacle("gve needs half of its queues free for XDP", *commands)
-    if driver == "gve" and "rx-lro" in facts.offloads:
-        yield _obstacle("gve has no XDP with LRO", f"ethtool -K {name} lro off")
+    for offload in _REFUSED_OFFLOADS.get(driver, ()):
+        if offload in facts.offloads:
+            yield _obstacle(f"{driver} has no XDP with {offload}", f"ethtool -K {name} {offload} off")

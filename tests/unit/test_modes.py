@@ -14,10 +14,6 @@ def combined(used, most):
     return Channels(combined=used, max_combined=most)
 
 
-def apart(rx, tx, most):
-    return Channels(rx=rx, tx=tx, max_rx=most, max_tx=most)
-
-
 @pytest.mark.parametrize(
     ("facts", "reason", "commands"),
     [
@@ -29,13 +25,12 @@ def apart(rx, tx, most):
         (nic("ena", 9001, channels=combined(8, 8)), "half", "ip link set eth0 mtu 3400 && ethtool -L eth0 combined 4"),
         (nic("ena", channels=combined(3, 5), xdp_features=0), "half", "ethtool -L eth0 combined 2"),
         (nic("ena", 9001, channels=combined(1, 1)), "half", ""),
-        (nic("gve", 1460, channels=apart(4, 4, 4)), "half", "ethtool -L eth0 rx 2 tx 2"),
-        (nic("gve", 1460, channels=apart(4, 2, 4)), "half", "ethtool -L eth0 rx 2 tx 2"),
-        (
-            nic("gve", 8896, ["rx-lro"], channels=apart(2, 2, 4)),
-            "LRO",
-            "ip link set eth0 mtu 2032 && ethtool -K eth0 lro off",
-        ),
+        (nic("gve", 1460, xdp_features=0b1011), "no headroom", ""),
+        (nic("hv_netvsc", offloads=["rx-lro"]), "rx-lro", "ethtool -K eth0 rx-lro off"),
+        (nic("ixgbe", offloads=["rx-lro"]), "rx-lro", "ethtool -K eth0 rx-lro off"),
+        (nic("mlx5_core", 1500, ["rx-gro-hw"], channels=combined(8, 8)), "gro", "ethtool -K eth0 rx-gro-hw off"),
+        (nic("nfp", xdp_features=0b1011), "cannot redirect", ""),
+        (nic("nfp_netvf"), "cannot redirect", ""),
         (nic("ixgbevf"), "cannot redirect", ""),
         (nic("any", xdp_features=0b1), "cannot redirect", ""),
         (nic("hv_netvsc", has_members=True), "members", ""),
@@ -58,7 +53,7 @@ def test_what_keeps_a_port_from_xdp_is_named_with_its_remedy(facts, reason, comm
         nic("i40e", channels=combined(8, 8)),
         nic("ixgbe", channels=combined(1, 8), offloads=["rx-vlan-hw-parse"]),
         nic("ena", 3400, channels=combined(4, 8)),
-        nic("gve", 2032, channels=apart(2, 2, 4)),
+        nic("vmxnet3", offloads=["rx-lro"]),  # it turns that off itself
     ],
 )
 def test_nothing_stands_in_the_way_but_the_operators_choice(facts):
@@ -69,11 +64,14 @@ def test_nothing_stands_in_the_way_but_the_operators_choice(facts):
 def test_a_mode_that_was_asked_for_gives_way_only_where_it_would_lose_frames():
     assert choose(nic("sfc", 9000), "native").mode == "native"  # the driver has the last word
     assert choose(nic("i40e", channels=combined(4, 8)), "native").mode == "tc"
+    assert choose(nic("gve", 1460), "native").mode == "tc"
     assert choose(nic("bonding", 9000, kind="bond", has_members=True), "generic").mode == "generic"
     assert choose(nic("e1000", offloads=["rx-vlan-hw-parse"], has_vlans=True), "generic").mode == "tc"
     assert choose(nic("", kind="vlan", port_below="eth1"), "generic").mode == "tc"
 
 
 def test_a_driver_that_resets_its_port_is_known_for_it():
-    assert "resets the port at each restart" in str(choose(nic("bnxt_en"), "auto"))
-    assert "resets the port at attach" in str(choose(nic("igb"), "auto"))
+    for driver in ("bnxt_en", "igc", "qede"):
+        assert "resets the port at each restart" in str(choose(nic(driver), "auto"))
+    for driver in ("igb", "mlx4_en"):
+        assert "resets the port at attach" in str(choose(nic(driver), "auto"))
