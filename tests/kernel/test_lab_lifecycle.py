@@ -5,6 +5,7 @@ import re
 import signal
 import subprocess
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -26,9 +27,10 @@ def leftovers(name):
 
 def agents_of(name):
     found = []
-    for path in Path("/proc").glob("[0-9]*/cmdline"):
-        if is_running(path.parent.name) and f"/lab-{name}/".encode() in path.read_bytes():
-            found.append(path.parent.name)
+    for pid in filter(str.isdigit, os.listdir("/proc")):
+        with suppress(FileNotFoundError, ProcessLookupError):  # any process of the machine may end meanwhile
+            if is_running(pid) and f"/lab-{name}/".encode() in Path("/proc", pid, "cmdline").read_bytes():
+                found.append(pid)
     return found
 
 
