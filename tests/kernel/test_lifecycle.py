@@ -12,7 +12,7 @@ from subprocess import DEVNULL
 
 import pytest
 
-from bierctl import runtime
+from bierctl import process, runtime
 from bierctl.kernel.bpf import Program
 from bierctl.kernel.links import open_netlink
 from tests.support.net import BIERCTL, ROOT, Network, eventually, is_running, passing_program
@@ -41,6 +41,7 @@ def two_machines(domain):
                 f"address add 10.0.0.{own}/24 dev eth0",
                 f"route add 192.0.2.{other} via 10.0.0.{other}",
             )
+        eventually(lambda: "linkdown" not in net.a.ip("route show"))  # the kernel notes a carrier in the background
         yield net
 
 
@@ -170,11 +171,20 @@ def test_a_failed_attach_rolls_back(net):
 
 
 def test_an_interrupted_first_attach_leaves_nothing_behind(net):
+    def agent_has_started():
+        with net.a.entered():
+            return process.running_pid()
+
     net.b.ip("address flush dev eth0")
     bare = footprint(net.a)
     with net.a.background(*BIERCTL, "attach", "eth0", stderr=DEVNULL) as attach:
-        eventually(lambda: "bier0" in net.a.ip("link show"))  # it then waits for eth0's neighbour, which is away
-        attach.send_signal(signal.SIGINT)
+        eventually(agent_has_started)  # it then waits for eth0's neighbour, which is away
+        attach.send_signal(signal.SIGSTOP)  # or it could finish between the first change and the interrupt
+        try:
+            eventually(lambda: "bier0" in net.a.ip("link show"))
+            attach.send_signal(signal.SIGINT)
+        finally:
+            attach.send_signal(signal.SIGCONT)
         assert attach.wait() != 0
     assert footprint(net.a) == bare
 
