@@ -14,7 +14,7 @@ from tests.support.listeners import (
     BLOCK_SOURCE,
     ask_for,
     await_traffic,
-    copies,
+    expect_copies,
     forced,
     learned,
     listener,
@@ -47,7 +47,8 @@ SOURCES = {4: ("198.51.100.1", "198.51.100.2"), 6: ("2001:db8::1", "2001:db8::2"
 @pytest.fixture(scope="module")
 def net():
     with lab(DOMAIN) as handle:
-        handle["in/e0"].ip(*(f"address add {each} dev eth0" for pair in SOURCES.values() for each in pair))
+        handle["in/e0"].ip(*(f"address add {each} dev eth0" for each in SOURCES[4]))
+        handle["in/e0"].ip(*(f"address add {each} dev eth0 nodad" for each in SOURCES[6]))
         handle["out/e0"].attach_foreign_xdp("eth0")  # so that XDP delivers there, and tc to the others
         yield handle
 
@@ -96,7 +97,7 @@ def test_a_socket_that_joins_gets_its_traffic_and_nobody_else_does(net, stack, w
     with forced(net[where], ends[where], version), listener(net[where], group, source if specific else None) as sock:
         await_traffic(sending, sock)
         other.send(b"counted")
-        assert copies(sending, sock, *taps) == [20 + (not specific)] * 2 + [0] * 5
+        expect_copies(sending, [sock, *taps], [20 + (not specific)] * 2 + [0] * 5)
         assert learned(net["in"])[name] == ["out"]
         (shown,) = [each for each in port_of(net["out"], port)["listeners"] if each["group"] == group]
         assert (shown["version"], shown["sources"]) == (version, [source] * specific)
@@ -117,14 +118,15 @@ def test_a_blocked_source_goes_only_to_those_that_want_it(net, stack, group):
     ask_for(choosy, BLOCK_SOURCE, group, blocked)
     eventually(lambda: learned(net["in"]).get(f"{blocked},{group}") == ["in", "far"])
     taps = [stack.enter_context(net[name].tap("eth0")) for name in ("out/e0", "in/e1")]
-    assert (copies(bad, other, *taps), copies(good, other, *taps)) == ([20, 0, 20], [20, 20, 0])
+    expect_copies(bad, [other, *taps], [20, 0, 20])
+    expect_copies(good, [other, *taps], [20, 20, 0])
 
 
 @pytest.mark.parametrize("group", ["239.2.0.2", "ff3e::4:2"])
 def test_a_program_on_the_bfir_sends_without_naming_an_interface(net, group):
     with listener(net["far/e0"], group) as sock, sender(net["in"], group) as sending:
         await_traffic(sending, sock)
-        assert copies(sending, sock) == [20]
+        expect_copies(sending, [sock], [20])
 
 
 @contextmanager
@@ -227,9 +229,10 @@ def test_a_flood_of_reports_stays_within_the_limits_and_disturbs_nothing_else(ne
             host.send(frame)
         with listener(net["out/e0"], "239.9.0.2") as sock, sender(net["in/e0"], "239.9.0.2") as sending:
             eventually(lambda: all(map(host.send, flood[:500])) and sending.send(b"x") and drain(sock))
+    eventually(lambda: port_of(out, "e1")["refused"]["source_limit"] > 0)  # a backlog is read at leisure
     port = port_of(out, "e1")
     assert sum(len(each["sources"]) for each in port["listeners"]) == 1000
-    assert port["refused"]["rate_limit"] > 5000 and port["refused"]["source_limit"] > 0
+    assert port["refused"]["rate_limit"] > 5000
     assert sum(port_of(out, "e0")["refused"].values()) == 0 and transitions() == before
     assert "e1 is at max-sources under [joins], and refuses further joins" in out.ask("status")["warnings"]
     exported = re.findall(r'bier_joins_refused_total{interface="e1",reason="rate_limit"} (.*)', out.http("/metrics")[1])

@@ -6,7 +6,7 @@ from contextlib import ExitStack
 
 import pytest
 
-from tests.support.listeners import SharedLan, await_traffic, copies, learned, listener, port_of, sender
+from tests.support.listeners import SharedLan, await_traffic, copies, expect_copies, learned, listener, port_of, sender
 from tests.support.net import Network, eventually
 from tests.support.streams import Stream
 
@@ -22,7 +22,7 @@ def lan():
             lan.idle.tap("eth0") as tap,
         ):
             await_traffic(sending, sock)
-            eventually(lambda: copies(sending, sock, tap) == [20, 0])
+            eventually(lambda: copies(sending, [sock, tap], [20, 0]) == [20, 0])
         yield lan
 
 
@@ -40,14 +40,16 @@ def exchange(lan, group):
         inward, outward = (stack.enter_context(sender(host, group)) for host in (lan.far, lan.idle))
         await_traffic(inward, near)
         await_traffic(outward, far)
-        assert (copies(inward, near, far), copies(outward, far, near)) == ([20, 0], [20, 20])
+        expect_copies(inward, [near, far], [20, 0])
+        expect_copies(outward, [far, near], [20, 20])
 
 
 @pytest.mark.parametrize("group", ["239.1.0.1", "ff3e::1"])
 def test_two_routers_on_a_snooping_bridge_deliver_and_impose_each_packet_once(lan, group):
     exchange(lan, group)
     assert port_of(lan.b, "eth0")["peers"] == ["c"] and forwarder(lan) == "b"
-    assert port_of(lan.c, "eth0")["queriers"]["igmp"] == {"address": "10.0.9.20", "self": False}
+    # If c started after b's first queries, it learns of b from those that follow a leave.
+    eventually(lambda: port_of(lan.c, "eth0")["queriers"]["igmp"] == {"address": "10.0.9.20", "self": False})
 
 
 def test_a_forwarders_agent_restarts_and_nothing_is_lost_or_doubled(lan):
@@ -70,14 +72,14 @@ def test_the_other_router_takes_over_though_it_has_no_address_and_is_not_the_que
         await_traffic(sending, sock)
         lan.switch.ip("link set to-b down")
         eventually(lambda: learned(lan.a).get("239.3.0.1") == ["c"])
-        assert copies(sending, sock) == [20]
+        expect_copies(sending, [sock], [20])
         exchange(lan, "239.3.0.2")
         exchange(lan, "ff3e::3")
         lan.switch.ip("link set to-b up")
         eventually(lambda: port_of(lan.c, "eth0")["peers"] == ["b"] and port_of(lan.b, "eth0")["up"])
         name = forwarder(lan)
         eventually(lambda: learned(lan.a).get("239.3.0.1") == [name])
-        assert copies(sending, sock) == [20]
+        expect_copies(sending, [sock], [20])
 
 
 def test_pimd_wins_the_election_and_its_queries_keep_our_listeners(lan):

@@ -70,19 +70,30 @@ def await_traffic(sending, *listening):
         eventually(lambda sock=sock: sending.send(b"early") and select.select([sock], [], [], 0.01)[0])
 
 
-def copies(sending, *listening):
-    """Sends 20 datagrams, and returns how many each socket got. The first socket must get the last of them."""
+def copies(sending, listening, least):
+    """Sends 20 datagrams, and returns how many each socket got once it has had its `least`.
+
+    A last datagram follows them to the sockets that are to get any, so that what is too much has come by then.
+    """
     got = [[] for _ in listening]
     for data in [b"counted"] * 20 + [b"last"]:
         sending.send(data)
 
+    def counts(word):
+        return [sum(data.endswith(word) for data in each) for each in got]
+
     def has_all():
         for each, sock in zip(got, listening, strict=True):
             each += drain(sock)
-        return b"last" in got[0]
+        rows = zip(least, counts(b"counted"), counts(b"last"), strict=True)
+        return all(number >= wanted and (ended or not wanted) for wanted, number, ended in rows)
 
     eventually(has_all)
-    return [sum(data.endswith(b"counted") for data in each) for each in got]
+    return counts(b"counted")
+
+
+def expect_copies(sending, listening, numbers):
+    assert copies(sending, listening, numbers) == numbers
 
 
 def learned(router):
