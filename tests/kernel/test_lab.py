@@ -40,8 +40,11 @@ def test_ping_reaches_every_bfer(builtin, options):
 
 def test_ping_from_the_far_end_to_itself_and_with_a_short_ttl(builtin):
     assert answered(builtin["lis"].json("ping", "-c1", "ams,lis")) == {"ams": (1, 1, 0), "lis": (1, 1, 0)}
-    done = builtin["ams"].bierctl("ping", "vie", "-c1", "-t1", "-W0.3", status=1)
-    assert "From bru: seq=1 code=5 TTL expired" in done.stdout
+    with builtin["ams"].background(*BIERCTL, "ping", "vie", "-c1", "-t1", "-W15", stdout=PIPE) as process:
+        assert any("From bru: seq=1 code=5 TTL expired" in line for line in process.stdout)
+        process.send_signal(signal.SIGINT)
+        process.stdout.read()
+        assert process.wait() == 1
 
 
 def test_one_way_probes_are_counted_at_the_far_end(builtin):
@@ -114,7 +117,7 @@ def test_a_lan_and_two_sub_domains(lan, sub_domain):
 def test_allow_from(lan):
     before = lan["b"].counters()
     lan["e"].bierctl("ping", "b", "-c1", "-W0.3", status=1)
-    assert changes(before, lan["b"].counters())["drops.oam_not_allowed"] == 1
+    assert eventually(lambda: changes(before, lan["b"].counters()).get("drops.oam_not_allowed")) == 1
 
 
 @pytest.mark.parametrize("sender", ["ams", "ams/edge0"])

@@ -42,17 +42,16 @@ def arrivals(sender, receiver, address, sizes, source=None):
         found = []
         with sender.socket(family, socket.SOCK_DGRAM) as marker:
 
-            def flush():
-                marker.sendto(b"", into.getsockname())
-                found.extend(new := drain(into))
-                return b"" in new
+            def flush(mark):
+                marker.sendto(mark, into.getsockname())
+                found.extend(drain(into))
+                return mark in found
 
-            eventually(flush)
+            eventually(lambda: flush(b"first"))
             for size in sizes:
                 out.sendto(bytes(size - overhead), into.getsockname())
-            found += drain(into)
-            eventually(flush)
-    return [len(data) + overhead for data in found if data]
+            eventually(lambda: flush(b"last"))
+    return [len(data) + overhead for data in found if data not in (b"first", b"last")]
 
 
 def errors(node, port):
