@@ -2,6 +2,7 @@
 
 import copy
 import os
+import random
 import signal
 from contextlib import contextmanager
 from itertools import count
@@ -91,10 +92,11 @@ def test_a_clone_that_the_kernel_fails_to_make_misleads_no_other(loaded, traffic
     scenario, rig, polls = loaded
     run_in_xdp(rig, polls, traffic(scenario, rig))
 
-    devmaps, holes = devmap_ids(rig, "p1"), []
+    # The devmaps come in no fixed order, so drawing from the scenario would change the traffic of later tests.
+    devmaps, holes, rng = devmap_ids(rig, "p1"), [], random.Random(8279)
     with agent_stopped(rig), rig.router.entered():
         for devmap in map(Map.by_id, devmaps):
-            if entry := devmap.get(index := scenario.random.choice(list(devmap))):
+            if entry := devmap.get(index := rng.choice(list(devmap))):
                 devmap.delete(index)
                 egress = Program.by_id(int.from_bytes(entry[4:], "little"))
                 holes.append((devmap, index, entry[:4], egress))

@@ -144,7 +144,7 @@ class Polls:
                 return arrived and seen[-2:] == [arrived] * 2 and (missing or warming)
             return missing == self._overflowed() - overflowed and missing.total() <= expected.total() // 100
 
-        eventually(all_are_accounted_for, 2)
+        eventually(all_are_accounted_for)
 
     def await_rounds(self, number):
         """Until each CPU has sent so many more."""
