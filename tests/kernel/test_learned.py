@@ -70,6 +70,7 @@ def test_a_router_in_a_new_set_has_the_program_compiled_again(rig):
     tell(rig, 3, "next", 3, 2000, ["10.0.2.2"])
     tell(rig, 5, "far", 600, 5000, [])
     follows(rig, 600, "next")
+    rig.await_neighbors()
     rig.expect("in", rig.inbound("in", bier(16002, [88])), [("pa", rig.outbound("pa", bier(2002, [88], ttl=63)))])
     rig.router.ip("route del 192.0.2.5")
     follows(rig, 600)

@@ -66,8 +66,12 @@ class Rig(Network):
 
     def attach(self, *options):
         self.router.bierctl("attach", *self.core, *options)
-        eventually(lambda: all(row["mac"] for row in self.router.ask("show", what="neighbors")["neighbors"]))
+        self.await_neighbors()
         return self
+
+    def await_neighbors(self):
+        """Until the next hops in the tables have their MAC addresses."""
+        eventually(lambda: all(row["mac"] for row in self.router.ask("show", what="neighbors")["neighbors"]))
 
     def inbound(self, port, packet, ethertype=frames.MPLS):
         return frames.ethernet(self.mac(port), self.peer_mac(port), ethertype, packet)
