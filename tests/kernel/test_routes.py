@@ -4,17 +4,16 @@ import os
 import re
 import signal
 import socket
-from contextlib import suppress
 from itertools import count
-from pathlib import Path
 from subprocess import PIPE
 
 import pytest
 
 from tests.kernel.test_following import arrives, follows
 from tests.support.frames import bier, echo, set_tlv
-from tests.support.net import BIERCTL, drain, eventually, run
+from tests.support.net import BIERCTL, drain, eventually
 from tests.support.parsers_netlink import too_big
+from tests.support.polls import devmap_ids
 from tests.support.rig import Rig
 
 DOMAIN = """
@@ -182,30 +181,20 @@ def test_a_repair_needs_nothing_of_the_worker_and_disturbs_nothing_else(rig, sec
 
 
 def test_a_resync_keeps_the_devmaps(rig):
-    def devmaps():
-        descriptors = ""
-        for file in Path(f"/proc/{pid}/fdinfo").iterdir():
-            with suppress(FileNotFoundError):  # the socket of our last request
-                descriptors += file.read_text()
-        outer = re.findall(r"map_type:\s+1[23]\n(?:.*\n)*?map_id:\s+(\d+)", descriptors)
-        return [run("bpftool", "-j", "map", "dump", "id", id_).stdout for id_ in outer]
-
     def resyncs():
         return re.search(r"\nbier_netlink_resyncs_total (.*)", rig.router.http("/metrics")[1])[1]
 
-    pid = rig.router.agent_pid()
-    eventually(lambda: rig.router.ask("status")["repair_ready"])
-    before, counted = (
-        eventually(lambda: '"value":[' in str(found := devmaps()) and found == devmaps() and found),
-        resyncs(),
-    )
-    rig.router.signal_agent(signal.SIGSTOP)
+    arrives(rig, 4, "pb", 3000)
+    eventually(lambda: rig.router.ask("status")["repair_ready"])  # which comes after the devmaps
+    before, counted = devmap_ids(rig, "in"), resyncs()
+    assert len(before) > 1
+    pid = rig.router.signal_agent(signal.SIGSTOP)
     try:
         rig.router.ip(*(f"route add 172.16.{n >> 8}.{n & 255} via 10.0.2.2" for n in range(20000)))
     finally:
         os.kill(pid, signal.SIGCONT)
     eventually(lambda: resyncs() != counted and rig.router.ask("status")["repair_ready"])
-    assert devmaps() == before
+    assert devmap_ids(rig, "in") == before
 
 
 @pytest.mark.parametrize(
