@@ -113,10 +113,10 @@ def has_qdisc(links: Links, link: Link) -> bool:
     return link.ifindex in filters.links_with_a_qdisc()
 
 
-def attached_tc(link: Link) -> Program | None:
-    """Our ingress filter, which a port has in every mode."""
+def attached_tc(link: Link, parent: int = INGRESS) -> Program | None:
+    """Our filter. A port has one at its ingress in every mode."""
     try:
-        return next((Program.by_id(each.program) for each in _our_filters(link, INGRESS)), None)
+        return next((Program.by_id(each.program) for each in _our_filters(link, parent)), None)
     except FileNotFoundError:
         return None  # it was replaced meanwhile
 
@@ -151,7 +151,9 @@ def detach_tc(links: Links, link: Link, own_qdisc: bool, parent: int = INGRESS) 
             links.netlink.tc("del-filter", "bpf", link.ifindex, each.handle, parent=parent, info=info)
         in_use = filters.on(link.ifindex, INGRESS) or filters.on(link.ifindex, EGRESS)
         if own_qdisc and not in_use and has_qdisc(links, link):
-            links.netlink.tc("del", "clsact", link.ifindex)
+            # EINVAL: someone has put an ingress qdisc in its place.
+            with explained(f"remove the clsact qdisc from {link.name}", ignore=(*_GONE, errno.EINVAL)):
+                links.netlink.tc("del", "clsact", link.ifindex)
 
 
 def ahead_of_ours(link: Link) -> list[str]:

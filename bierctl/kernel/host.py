@@ -11,13 +11,14 @@ from ipaddress import IPv4Network, IPv6Network, ip_network
 from pathlib import Path
 
 from bierctl.errors import BierctlError
-from bierctl.kernel import ethtool, hooks, routes
+from bierctl.kernel import ethtool, filters, hooks, routes
 from bierctl.kernel.links import Link, Links, explained
 from bierctl.kernel.modes import NATIVE_MTU
 from bierctl.wire.tlv import Address
 
 HOST_PORT = "bier0"
 FORWARDER_PORT = "bier0-fwd"
+PROBE_FILTER = "bierctl_probe"  # at the egress of bier0-fwd, and nowhere else
 _ROUTE_PROTOCOL = 179  # marks the group routes as ours
 _ROUTE_METRIC = 4096
 _IFF_NOARP = 0x80
@@ -33,6 +34,7 @@ def find(links: Links) -> tuple[Link, Link] | None:
 
 def ensure(links: Links, host_mtu: int, forwarder_mtu: int) -> None:
     if not find(links):
+        remove(links)  # one that was renamed
         if taken := links.named(HOST_PORT) or links.named(FORWARDER_PORT):
             raise BierctlError(f"an interface named {taken.name} exists and is not bierctl's; rename or delete it")
         with explained(f"create {HOST_PORT}"):
@@ -48,6 +50,8 @@ def ensure(links: Links, host_mtu: int, forwarder_mtu: int) -> None:
     for link in ends:
         if not link.flags & _IFF_NOARP or not link.up:
             _bring_up(links, link)
+    # No route leads back by bier0. Where the distribution wants rp_filter, udev sets it a moment after a link is made.
+    _set_sysctl(f"ipv4/conf/{HOST_PORT}/rp_filter", 0)
 
 
 def _resize(links: Links, link: Link, mtu: int) -> None:
@@ -66,11 +70,15 @@ def _bring_up(links: Links, link: Link) -> None:
     settings = {"ipv4/conf/{}/rp_filter": 0, "ipv6/conf/{}/router_solicitations": 0, "ipv6/conf/{}/accept_ra": 0}
     settings["ipv6/conf/{}/disable_ipv6"] = int(link.name == FORWARDER_PORT)
     for name, value in settings.items():
-        with suppress(OSError):  # no IPv6, or /proc/sys is read-only
-            Path("/proc/sys/net", name.format(link.name)).write_text(str(value))
+        _set_sysctl(name.format(link.name), value)
     links.change(link, flags=_IFF_NOARP, change=_IFF_NOARP)  # which also spares IPv6 its duplicate address detection
     links.change(link, state="up")
     links.refresh([link.peer])
+
+
+def _set_sysctl(name: str, value: int) -> None:
+    with suppress(OSError):  # no IPv6, or /proc/sys is read-only
+        Path("/proc/sys/net", name).write_text(str(value))
 
 
 def routed_groups(host: Link) -> set[IPv4Network | IPv6Network]:
@@ -97,10 +105,21 @@ def route_groups(links: Links, groups: Collection[Address | IPv4Network | IPv6Ne
 
 
 def remove(links: Links) -> None:
-    if ends := find(links):
+    """Whatever its ends are called by now."""
+    ends = find(links)
+    if forwarder := ends[1] if ends else _renamed_forwarder(links):
         with explained(f"delete {HOST_PORT}", ignore=(errno.ENODEV,)):
-            links.netlink.link("del", index=ends[0].ifindex)
-        links.refresh(end.ifindex for end in ends)
+            links.netlink.link("del", index=forwarder.ifindex)
+        links.refresh([forwarder.ifindex, forwarder.peer])
+
+
+def _renamed_forwarder(links: Links) -> Link | None:
+    for ifindex in filters.links_with_a_qdisc():
+        link = links.by_index.get(ifindex)
+        program = hooks.attached_tc(link, hooks.EGRESS) if link and link.kind == "veth" else None
+        if program and program.name == PROBE_FILTER:
+            return link
+    return None
 
 
 def reverse_path_filter_is_on() -> bool:

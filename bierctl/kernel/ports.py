@@ -134,10 +134,10 @@ class Ports:
         return {name for name, job in self._jobs(wishes, programs).items() if job.native_xdp and self._loses_xdp(job)}
 
     def hook(self, wishes: Mapping[str, Wish], programs: Mapping[str, Program]) -> None:
-        """A port that cannot be hooked ends up in `failures`, and the others go ahead."""
-        self.release([name for name, record in self._records.items() if self._is_stale(name, record, wishes)])
+        """A port that cannot be hooked or put back ends up in `failures`, and the others go ahead."""
         self.failures = {name: failure for name, failure in self.failures.items() if name in wishes}
-        jobs = self._jobs(wishes, programs)
+        stuck = self._put_back([name for name, record in self._records.items() if self._is_stale(name, record, wishes)])
+        jobs = {name: job for name, job in self._jobs(wishes, programs).items() if name not in stuck}
         for name, wish in wishes.items():
             self._records.setdefault(name, Record(wish.role, wish.mode)).mode = wish.mode
         self._save()
@@ -181,16 +181,25 @@ class Ports:
         return ports
 
     def release(self, names: list[str]) -> None:
-        for name in names:
-            self._restore(self._records[name])
-            del self._records[name]
-            self._hooked.pop(name, None)
-            self.failures.pop(name, None)
-            self._save()
+        if stuck := self._put_back(names):
+            raise BierctlError("\n".join(self.failures[name] for name in stuck))
 
     def release_all(self) -> None:
-        self.release(list(self._records))
-        host.remove(self._links)
+        try:
+            self.release(list(self._records))
+        finally:
+            host.remove(self._links)
+
+    def _put_back(self, names: list[str]) -> list[str]:
+        """Returns those that could not be. They keep their records, for the next try."""
+        for name in names:
+            self._hooked.pop(name, None)
+            self.failures.pop(name, None)
+            with self._noting_failure(name):
+                self._restore(self._records[name])
+                del self._records[name]
+                self._save()
+        return [name for name in names if name in self._records]
 
     def _link(self, job: _Job) -> Link:
         if link := self._links.by_index.get(job.ifindex):
@@ -239,7 +248,7 @@ class Ports:
             self._links.change(link, flags=IFF_ALLMULTI, change=IFF_ALLMULTI)
         hooks.attach_tc(self._links, link, job.programs[1])
         if job.wish.role == Role.HOST:
-            hooks.attach_tc(self._links, link, programs["bierctl_probe"], hooks.EGRESS)
+            hooks.attach_tc(self._links, link, programs[host.PROBE_FILTER], hooks.EGRESS)
 
     def _attach_xdp(self, name: str, job: _Job) -> str:
         """Returns the reason for the mode that the port then has."""
