@@ -75,6 +75,7 @@ class ControlPlane:
         self._routed: object = None  # the groups that are routed to bier0, and its ifindex
         self._no_more_room = ""  # why the program cannot have more neighbours
         self._started = False
+        self.is_halfway = False  # after a change of setup that neither went through nor could be undone
         self.inherited = self._ports.core_modes()
 
     def prepare(
@@ -191,7 +192,7 @@ class ControlPlane:
         return not routing.lacks_backups and not routing.birt.has_news and self._publisher.is_rehearsed
 
     def _check_ports(self, config: Config) -> None:
-        current = self._setup.config.wishes() if self._started else dict.fromkeys(self.inherited)
+        current = self._setup.config.wishes() if self._started else self._ports.names()
         for name in config.core:
             if name in config.router.edge:
                 raise BierctlError(
@@ -219,7 +220,7 @@ class ControlPlane:
 
     def _switch(self, setup: _Setup) -> None:
         """Takes nothing on trust: the same for a first start, a restart, an upgrade, a reload and a resync."""
-        self._setup, self._routed = setup, None
+        self._setup, self._routed, self.is_halfway = setup, None, True
         self.events.wait()
         setup.routing.doubt()
         self._ports.forget()
@@ -227,6 +228,7 @@ class ControlPlane:
             with self._publisher.lock:
                 self._datapath.forget()
         self._sync(patient=True)
+        self.is_halfway = False
 
     def _take_in(self, changes: Changes) -> bool:
         """Tells each source of its events. Returns whether any but the routes has changed."""
@@ -237,11 +239,12 @@ class ControlPlane:
         self.sources.neighbors.refresh(changes.neighbors)
         # A port may have left and come back under its old index, without its filter.
         unhooked = self._ports.forget(changes.removed_links | changes.lost_filters)
-        # A link that was down for a moment has lost its routes, and so has a core port that was shut after its carrier.
-        lowered = [link for index in changes.lowered_links if (link := links.by_index.get(index))]
-        flapped = any(link.up or link.name in self._setup.config.core for link in lowered)
+        # A link that was down for a moment has lost its routes.
+        flapped = any(link.up for index in changes.lowered_links if (link := links.by_index.get(index)))
         routing.doubt(None if changes.all_routes or flapped else changes.routes)
-        if routing.is_any_group(changes.routes) or any(link.name in OWN_LINKS for link in lowered):
+        # bier0 also loses its IPv4 routes with its last address, and takes no IPv6 routes while IPv6 is off.
+        disturbed = [links.by_index.get(index) for index in changes.lowered_links | changes.reconfigured]
+        if routing.is_any_group(changes.routes) or any(link and link.name in OWN_LINKS for link in disturbed):
             self._routed = None
         noticed = changes.links or changes.addresses or changes.neighbors & self.sources.neighbors.states.keys()
         may_set_mtu = changes.routes and self._setup.config.domain.tunnels.enabled

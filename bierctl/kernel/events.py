@@ -9,17 +9,18 @@ from ipaddress import ip_address
 
 from bierctl.domain.bift import NextHop
 from bierctl.kernel import netlink
-from bierctl.kernel.links import is_up
+from bierctl.kernel.links import IFF_UP, is_up
 from bierctl.kernel.routes import MAIN_TABLE, RTA_DST, RTA_TABLE, RTM_NEWNEXTHOP, RTM_NEWROUTE, RTMSG, wait_for_writers
 
 GROUP_LINK = 1
-# link, neighbour, tc, IPv4 address, route and rule, IPv6 address, route and rule, nexthop
-_GROUPS = (GROUP_LINK, 3, 4, 5, 7, 8, 9, 11, 19, 32)
+# link, neighbour, tc, IPv4 address, route and rule, IPv6 address, route and rule, IPv4 sysctls, nexthop
+_GROUPS = (GROUP_LINK, 3, 4, 5, 7, 8, 9, 11, 19, 24, 32)
 _NEWLINK, _DELLINK, _NEWADDR, _DELADDR, _DELROUTE, _NEWNEIGH, _DELNEIGH = 16, 17, 20, 21, 25, 28, 29
-_NEWRULE, _DELRULE, _DELQDISC, _DELTFILTER, _DELNEXTHOP = 32, 33, 37, 45, 105
+_NEWRULE, _DELRULE, _DELQDISC, _NEWTFILTER, _DELTFILTER, _NEWNETCONF, _DELNEXTHOP = 32, 33, 37, 44, 45, 80, 105
 _ADDRESS_SIZES: dict[int, int] = {socket.AF_INET: 4, socket.AF_INET6: 16}
-_NDA_DST = 1
-_LINK = struct.Struct("B3xiI")  # family, ifindex, flags
+_NDA_DST = _NETCONFA_IFINDEX = 1
+_LINK = struct.Struct("B3xiII")  # family, ifindex, flags, those that changed
+_JUST_MADE = 0xFFFFFFFF
 _MOST_AT_ONCE = 20000
 
 
@@ -29,7 +30,8 @@ class Changes:
     links: set[int] = field(default_factory=set)
     removed_links: set[int] = field(default_factory=set)
     lowered_links: set[int] = field(default_factory=set)  # were down at some moment, if only briefly
-    lost_filters: set[int] = field(default_factory=set)  # the links on which a tc filter was removed
+    lost_filters: set[int] = field(default_factory=set)  # the links on which a tc filter was removed or replaced
+    reconfigured: set[int] = field(default_factory=set)  # the links whose addresses or IPv4 sysctls changed
     addresses: bool = False
     all_routes: bool = False
     routes: set[tuple[bytes, int]] = field(default_factory=set)  # destination and prefix length
@@ -129,18 +131,23 @@ def _note(changes: Changes, kind: int, body: bytes) -> None:
         if len(address := netlink.attributes(body, 12).get(_NDA_DST, b"")) == size:
             changes.neighbors.add(NextHop(_ifindex(body), ip_address(address)))
     elif kind in (_NEWLINK, _DELLINK) and body[0] == socket.AF_UNSPEC and len(body) >= _LINK.size:
-        _, ifindex, flags = _LINK.unpack_from(body)
+        _, ifindex, flags, changed = _LINK.unpack_from(body)
         changes.links.add(ifindex)
+        # A link that is shut loses its IPv4 routes without an event, even if it had no carrier.
+        changes.all_routes |= bool(changed & IFF_UP) and changed != _JUST_MADE
         changes.down_links.discard(ifindex)
         if kind == _DELLINK or not is_up(flags):
             changes.lowered_links.add(ifindex)
             changes.down_links.add(ifindex)
         if kind == _DELLINK:
             changes.removed_links.add(ifindex)
-    elif kind in (_DELQDISC, _DELTFILTER):
+    elif kind in (_DELQDISC, _NEWTFILTER, _DELTFILTER):
         changes.lost_filters.add(_ifindex(body))
+    elif kind == _NEWNETCONF:
+        changes.reconfigured.add(netlink.number(netlink.attributes(body, 4).get(_NETCONFA_IFINDEX, b"")))
     elif kind in (_NEWADDR, _DELADDR):
         changes.addresses = True
+        changes.reconfigured.add(_ifindex(body))
         # IPv4 next hops die with the link's last address, and revive with its next, without an event.
         changes.all_routes |= body[0] == socket.AF_INET
     elif kind in (_NEWRULE, _DELRULE, RTM_NEWNEXTHOP, _DELNEXTHOP):
