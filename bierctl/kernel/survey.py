@@ -13,12 +13,13 @@ def facts_of(links: Links, link: Link, xdp_ports: Collection[str] = ()) -> Facts
     """`xdp_ports` are the ports that may want XDP."""
     lowers = links.lowers(link)
     peer = links.by_index.get(link.peer) if link.kind == "veth" and link.peer_namespace is None else None
+    is_member = bool(link.master) and not links.vrf_of(link)  # of a bond, a bridge, a team, Open vSwitch and so on
     facts = Facts(
         link.name,
         link.mtu,
         link.kind,
         has_members=any(lower.master == link.ifindex for lower in lowers),
-        has_vlans=any(upper.kind in ("vlan", "bridge", "bond") for upper in links.uppers(link)),
+        has_vlans=is_member or any(upper.kind == "vlan" for upper in links.uppers(link)),
         port_below=next((lower.name for lower in lowers if lower.name in xdp_ports), ""),
         peer_mtu=peer.mtu if peer else 0,
         stranded=stranded.has_happened(),
