@@ -12,6 +12,7 @@ from collections.abc import Callable, Coroutine, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from functools import partial
+from itertools import chain, repeat
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -42,6 +43,7 @@ log = logging.getLogger(__name__)
 limited = LimitedLog(log)
 _T = TypeVar("_T")
 _MANY_ROUTERS = 1000
+_PAUSES = (0.05, 0.5, 5)  # seconds before each try after a failure; the last is repeated
 _PARTS: tuple[Callable[[Core], Part], ...] = (Loss, Relays, Ospf, Joins, Notices)
 
 
@@ -67,7 +69,7 @@ class Agent:
         self._port_sets_due, self._look_ahead_due = asyncio.Event(), asyncio.Event()
         self._news: dict[str, dict[Address, Router | None]] = {}  # by source; not yet with the control plane
         self._silent: frozenset[str] | None = None
-        self._news_due = asyncio.Event()
+        self._news_due, self._resync_due = asyncio.Event(), asyncio.Event()
         self.view: View
         self.switchboard: Switchboard
         self.monitors: Monitors
@@ -98,6 +100,7 @@ class Agent:
         self.spawn(self._tend(plane.tend_port_sets, self._port_sets_due, plane.doorbell))
         self.spawn(self._tend(plane.look_ahead, self._look_ahead_due))
         self.spawn(self._follow_news())
+        self.spawn(self._resync_when_due())
         control = ControlServer(Handlers(self).table(*(part.commands() for part in self.parts)))
         await control.start()
         log.info("running as %s on %s", self.view.config.router.name, ", ".join(config.core) or "no core port yet")
@@ -135,7 +138,7 @@ class Agent:
     ) -> None:
         async with self._changing:
             config = await self._work(self._plane.with_ports, change(self.view.config.core), flagged)
-            await self._work(self._plane.apply, config)
+            await self._switch(config)
 
     def warnings(self) -> Iterator[str]:
         yield from self._complaints.values()
@@ -181,7 +184,7 @@ class Agent:
                 sockets = OamSockets(router.prefix, domain.oam.port)
                 undo.callback(sockets.close)
             listener = await self._listen(domain.metrics, undo)
-            await self._work(self._plane.apply, config)
+            await self._switch(config)
             undo.pop_all()
 
         view = self.view
@@ -207,6 +210,13 @@ class Agent:
             self.metrics_address = domain.metrics
         self._on_loaded(config.path)
         gc.freeze()  # a full collection over a large domain would stall the timers
+
+    async def _switch(self, config: Config) -> None:
+        try:
+            await self._work(self._plane.apply, config)
+        finally:
+            if self._plane.is_halfway:
+                self._resync_due.set()
 
     async def _configure(self, part: Part, view: View) -> None:
         """The tables are live by now, so a part that fails is a warning, and the router goes on without it."""
@@ -306,19 +316,23 @@ class Agent:
             return await self._work(job)
         except Exception as error:  # most likely a link that vanished while we worked on it
             limited.warn("following the network", str(error), traceback=not isinstance(error, BierctlError | OSError))
-            await self._resync()
+            self._resync_due.set()
+            await asyncio.sleep(_PAUSES[0])  # the job may be due again at once
             return None
 
-    async def _resync(self) -> None:
-        for pause in (0.05, 0.5, 5):
-            await asyncio.sleep(pause)
-            try:
-                await self._work(self._plane.resync)
-            except Exception as error:
-                self._complaints["tables"] = f"the tables may be out of date: {error}; `bierctl reload` tries again"
-            else:
-                self._complaints.pop("tables", None)
-                return
+    async def _resync_when_due(self) -> None:
+        """It never gives up, as no event need say that the cause has gone. Events are followed meanwhile."""
+        while await self._resync_due.wait():
+            for pause in chain(_PAUSES, repeat(_PAUSES[-1])):
+                await asyncio.sleep(pause)
+                self._resync_due.clear()
+                try:
+                    await self._work(self._plane.resync)
+                except Exception as error:
+                    self._complaints["tables"] = f"the tables may be out of date: {error}; the agent keeps trying"
+                else:
+                    self._complaints.pop("tables", None)
+                    break
 
     async def _reload_on_signal(self) -> None:
         try:
