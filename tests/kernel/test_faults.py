@@ -1,10 +1,11 @@
 """Faults that the lab causes for real, and that trace has to find."""
 
 import signal
+from subprocess import PIPE
 
 import pytest
 
-from tests.support.net import eventually
+from tests.support.net import BIERCTL, eventually
 
 # The lab, the fault's words, and the router, next hop and BFR-ids that the diagnosis must name.
 FAULTS = [
@@ -88,9 +89,19 @@ def test_a_wrong_bift_id_without_mpls(lan):
 
 
 def test_ping_counts_duplicates_apart_from_loss(builtin):
-    with builtin.fault("duplicate", "fra"):
-        rows = builtin["ams"].json("ping", "fra,vie", "-w0.5", "-i1", "--responders", 2, "-c1")["targets"]
-        assert [(row["sent"], row["received"], row["duplicates"]) for row in rows] == [(1, 1, 0), (1, 1, 1)]
+    """The test ends the ping, as one that ends by itself waits only milliseconds for a last duplicate."""
+    argv = [*BIERCTL, "ping", "fra,vie", "-i15", "-w16", "--responders", 2]
+    with builtin.fault("duplicate", "fra"), builtin["ams"].background(*argv, stdout=PIPE) as process:
+        _, *replies = (process.stdout.readline() for _ in range(4))
+        process.send_signal(signal.SIGINT)
+        rows = [line.split()[:6] for line in process.stdout][-2:]
+        assert process.wait() == 0
+    assert sorted((line.split()[2], "DUP!" in line) for line in replies) == [
+        ("fra", False),
+        ("vie", False),
+        ("vie", True),
+    ]
+    assert rows == [["fra", "2", "1", "1", "0%", "0"], ["vie", "3", "1", "1", "0%", "1"]]
 
 
 @pytest.mark.parametrize("name", HEADS)
