@@ -46,9 +46,9 @@ class Edge:
         self.changed: OrderedDict[bytes, None] = OrderedDict()  # the groups whose filter has changed
         self.refused = refused
         self.older_querier = (b"", 0, -NEVER)  # its address, its version, and until when it counts as present
-        self._timing, self._rng = Timing.of(settings), rng
+        self._rng = rng
         self.room = Room(settings.max_groups, settings.max_sources, refused)
-        self.queriers = {size: Querier(size, self._timing, self.room, self.changed) for size in sizes}
+        self.queriers = {size: Querier(size, Timing.of(settings), self.room, self.changed) for size in sizes}
         self._advertise_at = NEVER
         self._advertisements = 0
         self._started = False
@@ -100,8 +100,10 @@ class Edge:
             querier.hear_query(message, packet.source, now)
             if message.version < 3 and any(packet.source) and not any(message.group):
                 self.older_querier = (packet.source, message.version, now + querier.timing.membership)
-        elif isinstance(message, Solicitation):
-            self._advertise_at = min(self._advertise_at, now + self._rng.uniform(0.5, 1) * _ADVERTISEMENT_DELAY)
+        elif isinstance(message, Solicitation):  # RFC 4286 sections 3.4 and 4.4
+            is_pending = self._advertise_at <= now + _ADVERTISEMENT_DELAY
+            if not is_pending and packet.destination == on_link(packet.source, message).destination:
+                self._advertise_at = now + self._rng.uniform(0.5, 1) * _ADVERTISEMENT_DELAY
         elif isinstance(message, Hello) and self.election:
             self.election.hear(message, now)
 
@@ -125,6 +127,9 @@ class Edge:
             self._advertise_at = now + self._rng.uniform(0.5, 1) * _ADVERTISEMENT_DELAY
         else:
             self._advertise_at = now + self._rng.uniform(0.975, 1.025) * _ADVERTISEMENT_INTERVAL
-        timing = self._timing
-        message = Advertisement(_ADVERTISEMENT_INTERVAL, max(1, round(timing.query_interval)), timing.robustness)
-        return [on_link(querier.address, message) for querier in self.queriers.values()]
+        return [on_link(querier.address, _advertisement(querier.timing)) for querier in self.queriers.values()]
+
+
+def _advertisement(timing: Timing) -> Advertisement:
+    """With the values in use, which may be another querier's (RFC 4286 sections 3.2.4 and 3.2.5)."""
+    return Advertisement(_ADVERTISEMENT_INTERVAL, max(1, round(timing.query_interval)), timing.robustness)

@@ -55,7 +55,7 @@ class Member:
 
     def hear(self, query: Query, now: float) -> None:
         is_general = not any(query.group)
-        if is_general and query.version < 3:
+        if query.version < 3 and (is_general or self._size == 16):  # any MLDv1 query: RFC 3810 section 8.2.1
             self._older_queriers[query.version] = now + _OLDER_QUERIER
         # Early in the time allowed, as many groups take a while to send.
         when = now + self._rng.uniform(0.01, 0.25) * query.max_response

@@ -85,6 +85,8 @@ class Node:
         elif not packet.is_from_link:
             edge.refused["off_link"] += 1
         elif isinstance(message, Report):
+            if packet.source == bytes(16) and name != HOST:  # RFC 3810 section 5.2.13: only switches heed these
+                return
             for record in self._groups.admitted(message.records):
                 edge.queriers[len(record.group)].receive(record, now, 0, message.version, packet.source)
         elif isinstance(message, Hello) and not self.overlay.knows(message.sender):

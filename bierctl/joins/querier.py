@@ -115,8 +115,8 @@ class Querier:
         self.other, self.timing = (
             source,
             timing._replace(
-                robustness=query.robustness or timing.robustness,
-                query_interval=query.interval or timing.query_interval,
+                robustness=query.robustness or self._configured.robustness,
+                query_interval=query.interval or self._configured.query_interval,
                 response_interval=query.max_response if is_general else timing.response_interval,
             ),
         )

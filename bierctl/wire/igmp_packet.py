@@ -93,7 +93,7 @@ class Packet(NamedTuple):
 
     @property
     def is_from_link(self) -> bool:
-        """RFC 3376 section 4, and RFC 3810 sections 5.1.14 and 5.2.13. IGMPv1 hosts send no Router Alert."""
+        """As RFC 3376 section 4 and RFC 3810 section 5 let it be sent. IGMPv1 hosts send no Router Alert."""
         if len(self.source) == 4 or self.ttl != 1:
             return self.ttl == 1
         is_link_local = self.source[0] == 0xFE and self.source[1] >> 6 == 2

@@ -389,6 +389,39 @@ def test_switches_are_told_of_a_router_at_first_often_then_every_20_s_and_when_t
     assert {(port, len(packet.source)) for _, port, packet in sent} == {("p", 4), ("p", 16), ("q", 4), ("q", 16)}
 
 
+def advertised(world):
+    return [(at, each) for at, _, port, each in world.on_links if port == "p" and type(each.message) is Advertisement]
+
+
+def test_an_advertisement_has_the_values_in_use():
+    world = World({"a": 9})
+    world.say("a", "p", query("10.0.0.1", flags=3, interval=60), then=2)
+    assert [each.encode() for _, each in advertised(world)[-2:]] == [
+        in_ip("10.0.0.9", "224.0.0.106", bytes.fromhex("3014 0000 003c 0003")),
+        in_ip("fe80::9", "ff02::6a", bytes.fromhex("9714 0000 007d 0002")),
+    ]
+
+
+def test_a_solicitation_counts_if_it_is_to_all_routers_and_no_answer_is_pending():
+    def answers(*destinations):
+        world = settled({"a": 1}, "")
+        world.on_links.clear()
+        for each in destinations:
+            world.say("a", "p", in_ip("fe80::99", each, bytes([152, 0, 0, 0])), then=0)
+        world.run(2)
+        return advertised(world)
+
+    assert answers("ff02::1") == []
+    assert answers(*["ff02::2"] * 50) == answers("ff02::2") != []
+
+
+def test_an_mld_report_from_no_address_counts_only_from_the_router_itself():
+    world = settled()
+    for port in ("p", "bier0"):
+        world.say("b", port, report("::", record(TO_EX, "ff3e::1")))
+    assert gets(world, "2001:db8::1", "ff3e::1") == ["b/bier0"] and not world["b"].refused["p"]
+
+
 @pytest.fixture
 def shared():
     """b and c share a LAN with a listener, and a has one too."""

@@ -143,6 +143,11 @@ def test_the_lowest_address_is_the_querier(link):
     assert link.until(400).general() == [20, 176, 301] and link.sent[-1][1].robustness == 2
 
 
+def test_a_query_that_names_no_robustness_or_interval_brings_back_ours(link):
+    link.query(4, general=True, robustness=3, interval=50).query(4, general=True)
+    assert link.report(IS_EX).state()[0] == GMI
+
+
 def test_listeners_outlast_a_querier_with_shorter_timers(link):
     link.querier.hear_query(Query(bytes(link.size), 0.5, interval=1), (1).to_bytes(link.size), 0)
     ((at, query),) = link.report(IS_EX).until(2.9).sent
@@ -218,6 +223,17 @@ def test_a_bfir_speaks_the_queriers_version(member, version, kind, leaves):
     assert [data for _, data in sent_by(member, 20, 30)] == [older("10.0.0.1", 0x17, "239.0.0.1", "224.0.0.2")] * leaves
     member.want({packed("239.0.0.1"): EVERYTHING}, 270)
     assert sent_by(member, 270, 270)[0][1] == report("10.0.0.1", record(TO_EX, "239.0.0.1"))
+
+
+def test_any_mldv1_query_makes_a_bfir_speak_mldv1():
+    member, group = Member(16, Random(1)), "ff3e::1"
+    member.follow(Link(True, link_local=packed("fe80::1")), 0)
+    member.want({packed(group): EVERYTHING}, 0)
+    sent_by(member, 0, 5)
+    member.hear(Query(packed(group), 1, version=2), 10)
+    assert [data for _, data in sent_by(member, 10, 20)] == [older("fe80::1", 131, group)]
+    member.want({}, 20)
+    assert sent_by(member, 20, 20) == [(20, older("fe80::1", 132, group, "ff02::2"))]
 
 
 def test_many_changes_do_not_keep_an_answer_from_being_sent(member):
