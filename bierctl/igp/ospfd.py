@@ -10,7 +10,7 @@ from bierctl.wire.errors import Malformed
 
 QUESTIONS = ("enable", "show version", "show ip ospf json", "write terminal", "show memory")  # all only read
 _OLDEST, _OLDEST_FOR_AREAS = (8, 4), (10, 0)
-_HOOK_TABLES = 7  # that FRR 8.4 starts with, if its API is on
+_HOOK_TABLES = 7  # that FRR 8.4 and 10.3 start with, if the API is on; `router-info` adds one
 
 
 class Ospfd(NamedTuple):
@@ -60,8 +60,9 @@ def read_answers(answers: list[str]) -> Ospfd:
     )
     # `no router ospf` frees the API's data for good, and leaves its port open. Only a table of hooks less shows that.
     tables = re.search(r"^OSPF opaque function table *: *(\d{1,9}) +\d+ +(?:\d+ +)?(\d{1,9})", memory, re.MULTILINE)
-    if tables and ospfd.version[:2] == _OLDEST:
-        ospfd = ospfd._replace(has_torn_down_api=int(tables[1]) < _HOOK_TABLES <= int(tables[2]))
+    if tables:
+        whole = _HOOK_TABLES + bool(re.search(r"^\s+router-info\b", configuration, re.MULTILINE))
+        ospfd = ospfd._replace(has_torn_down_api=int(tables[1]) < whole <= int(tables[2]))
     with suppress(ValueError, KeyError, TypeError, RecursionError):  # without an instance it may answer in words
         instance = json.loads(state)
         return ospfd._replace(

@@ -130,6 +130,8 @@ def test_the_first_requests():
         ({"opaque": False}, "add `capability opaque`"),
         ({"version": "7.5.1"}, "install FRR 8.4 or later"),
         ({"tables": (6, 7)}, "restart FRR"),
+        ({"tables": (6, 9), "version": "10.3"}, "restart FRR"),
+        ({"tables": (7, 8), "more": " router-info area\n"}, "restart FRR"),
     ],
 )
 def test_an_ospfd_that_is_not_fit_is_sent_nothing_until_it_is(frr, words):
