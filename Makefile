@@ -8,7 +8,7 @@ HARDWARE_KERNELS ?= linux-image-amd64 linux-image-6.12-amd64
 HARDWARE_TESTS ?= tests/hardware
 
 RUN_PACKAGES := python3-bpfcc python3-venv iproute2
-TEST_PACKAGES := $(RUN_PACKAGES) bpftool chromium ethtool fonts-dejavu-core frr git graphviz iperf iputils-ping nftables prometheus socat systemd tshark
+TEST_PACKAGES := $(RUN_PACKAGES) chromium ethtool fonts-dejavu-core frr git graphviz iperf iputils-ping nftables prometheus socat systemd tshark
 GUEST_PACKAGES := busybox-static cpio ethtool frr iputils-ping kmod qemu-system-x86 systemd xz-utils
 GUEST_PYTEST := $(BIN)/pytest -p no:cacheprovider --timeout 1800
 GUEST_NICS := $(foreach model,virtio-net-pci e1000 vmxnet3,--pair $(model) --pair $(model))
