@@ -1,8 +1,10 @@
 """The `bierctl` command: finds the subcommand, and turns errors into messages and exit statuses."""
 
 import os
+import signal
 import sys
 from importlib import import_module
+from types import FrameType
 
 import click
 
@@ -10,6 +12,7 @@ from bierctl import __version__
 from bierctl.cli.options import common
 from bierctl.errors import BierctlError
 
+_SECONDS_TO_REPEAT = 0.01
 _MODULES = {
     "attach": "router",
     "detach": "router",
@@ -61,7 +64,24 @@ def bierctl() -> None:
     """
 
 
+def _keep_ctrl_c(unraisable: "sys.UnraisableHookArgs") -> None:
+    """Python ignores an exception in a finaliser. So a Ctrl-C that lands in one is repeated, from outside it."""
+    if unraisable.exc_type is KeyboardInterrupt:
+        signal.signal(signal.SIGALRM, _repeat_ctrl_c)
+        signal.setitimer(signal.ITIMER_REAL, _SECONDS_TO_REPEAT)
+    else:
+        sys.__unraisablehook__(unraisable)
+
+
+def _repeat_ctrl_c(_: int, frame: FrameType | None) -> None:
+    if frame and frame.f_code is _keep_ctrl_c.__code__:  # where it would be ignored for good
+        signal.setitimer(signal.ITIMER_REAL, _SECONDS_TO_REPEAT)
+    else:
+        signal.raise_signal(signal.SIGINT)
+
+
 def main() -> None:
+    sys.unraisablehook = _keep_ctrl_c
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     try:
         status = bierctl.main(prog_name="bierctl", standalone_mode=False)

@@ -52,6 +52,34 @@ def test_down_cleans_up_after_an_interrupted_up(number, after):
     assert leftovers(handle.name) == [] and host_network() == before
 
 
+INTERRUPTED_IN_A_FINALISER = """
+import signal, time
+from bierctl.cli.main import main
+from bierctl.lab import wiring
+
+class Finalised:
+    def __del__(self):
+        signal.raise_signal(signal.SIGINT)
+
+def wire(*_):
+    Finalised()
+    time.sleep(30)
+
+wiring.wire = wire
+main()
+"""
+
+
+def test_ctrl_c_is_not_lost_in_a_finaliser():
+    """Wiring a lab runs many, as pyroute2 has an event loop for each socket."""
+    handle = Lab()
+    try:
+        run(sys.executable, "-c", INTERRUPTED_IN_A_FINALISER, "lab", "up", env={"BIERCTL_LAB": handle.name}, status=130)
+        assert leftovers(handle.name) == []
+    finally:
+        handle.command("down")
+
+
 def test_a_failed_up_cleans_up_by_itself(tmp_path):
     handle = Lab()
     for text, options, message in [
