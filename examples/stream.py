@@ -7,6 +7,7 @@ import time
 from contextlib import suppress
 
 PORT = 5000
+SO_RCVBUFFORCE = 33
 
 
 def send(sock: socket.socket, group: str, count: int) -> None:
@@ -17,6 +18,8 @@ def send(sock: socket.socket, group: str, count: int) -> None:
 
 
 def receive(sock: socket.socket, group: str, count: int) -> bool:
+    with suppress(PermissionError):  # the usual buffer overflows if we wait a tenth of a second for a CPU
+        sock.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 4 << 20)
     sock.bind((group, PORT))
     membership = socket.inet_pton(sock.family, group) + bytes(4)
     if sock.family == socket.AF_INET:
@@ -27,7 +30,7 @@ def receive(sock: socket.socket, group: str, count: int) -> bool:
     numbers: list[int] = []
     with suppress(TimeoutError):
         while True:
-            sock.settimeout(0.5 if numbers else 10)
+            sock.settimeout(0.5 if len(numbers) >= count else 3 if numbers else 10)
             numbers.append(int.from_bytes(sock.recv(64)))
     print(f"received {len(set(numbers))} of {count}, {len(numbers) - len(set(numbers))} duplicates")
     return sorted(numbers) == list(range(count))
