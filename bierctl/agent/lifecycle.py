@@ -40,9 +40,10 @@ def run_agent(
     """`wait` and `exact` are the flags of `bierctl agent`."""
     import asyncio  # these are slow to import, and `attach` to a running agent needs none of them
 
-    from bierctl.agent import logs, service
+    from bierctl.agent import footprint, logs, service
     from bierctl.agent.agent import Agent
 
+    footprint.keep_small()
     runtime.make_directory(runtime.directory())
     lock = os.open(runtime.path(process.LOCK), os.O_CREAT | os.O_RDWR, 0o600)
     try:
