@@ -24,6 +24,8 @@ _FORMATS = frozenset(TimestampFormat)
 _IP_AND_UDP = {4: 20 + 8, 6: 40 + 8}
 _MOST_PLANS = 512
 _LARGEST_KEPT = 2048
+_VARYING = {each: (echo.fields_offset(each) + 4, echo.fixed_size(each)) for each in Revision}  # handle to timestamps
+_ECHOED = 16  # the handle, the sequence number and the time sent
 _UNSOUND = (ReturnCode.MALFORMED, ReturnCode.UNSUPPORTED_TLV, ReturnCode.SET_MISMATCH)
 
 
@@ -36,6 +38,8 @@ class _Plan(NamedTuple):
     """All of a reply that does not depend on the request's handle, sequence number and time."""
 
     return_code: ReturnCode
+    head: bytes  # what comes before the handle
+    rtf: int
     tlvs: bytes
     to: Address | InBand  # for mode 3, the BIER header
     reusable: bool
@@ -100,32 +104,31 @@ class Responder:
     def answer(self, punted: Punted, unix_ns: int) -> Answer | Refusal:
         message = punted.message
         try:
-            fixed = echo.decode_fixed(message)
+            # The requests of one ping differ only in the fields between `start` and `end`: the rest is worked out once.
+            start, end = _VARYING[echo.identify(message)[0]]
+            key = (punted.header, punted[2:], message[:start], message[end:], len(message))
+            plan = self._plans.get(key) or self._plan_and_keep(key, punted)
         except Malformed as error:
             return Refusal("oam_malformed", str(error))
-        if fixed.type != MessageType.REQUEST:
-            return Refusal("oam_unsolicited")
-
-        # The requests of one ping differ only in the fields between `start` and `end`, so the rest is worked out once.
-        start, end = echo.fields_offset(fixed.revision) + 4, echo.fixed_size(fixed.revision)
-        key = (punted.header, punted[2:], message[:start], message[end:], len(message))
-        plan = self._plans.get(key)
-        if plan is None:
-            plan = self._plan(punted, fixed)
-            if (isinstance(plan, Refusal) or plan.reusable) and len(message) <= _LARGEST_KEPT:
-                if len(self._plans) >= _MOST_PLANS:
-                    self._plans.clear()
-                self._plans[key] = plan
         if isinstance(plan, Refusal):
             return plan
 
-        fixed.type, fixed.return_code = MessageType.REPLY, plan.return_code
-        fixed.rtf = fixed.qtf if fixed.qtf in _FORMATS else TimestampFormat.NTP
-        fixed.received = encode_timestamp(fixed.rtf, unix_ns)
-        reply = fixed.encode_with(plan.tlvs)
+        echoed = message[start : start + _ECHOED].ljust(_ECHOED, b"\0")
+        reply = plan.head + echoed + encode_timestamp(plan.rtf, unix_ns).to_bytes(8) + plan.tlvs
         if isinstance(plan.to, InBand):
             return Answer(plan.return_code, InBand(plan.to.ethertype, plan.to.packet + reply))
         return Answer(plan.return_code, Datagram(plan.to, reply))
+
+    def _plan_and_keep(self, key: tuple[object, ...], punted: Punted) -> _Plan | Refusal:
+        fixed = echo.decode_fixed(punted.message)
+        if fixed.type != MessageType.REQUEST:
+            return Refusal("oam_unsolicited")
+        plan = self._plan(punted, fixed)
+        if (isinstance(plan, Refusal) or plan.reusable) and len(punted.message) <= _LARGEST_KEPT:
+            if len(self._plans) >= _MOST_PLANS:
+                self._plans.clear()
+            self._plans[key] = plan
+        return plan
 
     def _plan(self, punted: Punted, fixed: Echo) -> _Plan | Refusal:
         forwarding, header = self._forwarding, punted.header
@@ -170,7 +173,10 @@ class Responder:
             if (room := room - len(encoded)) < 0:
                 break
             tlvs += encoded
-        return _Plan(code, tlvs, to, not extended and not quotes_request)
+        fixed.type, fixed.return_code = MessageType.REPLY, code
+        fixed.rtf = fixed.qtf if fixed.qtf in _FORMATS else TimestampFormat.NTP
+        head = fixed.encode_with(tlvs)[: _VARYING[fixed.revision][0]]
+        return _Plan(code, head, fixed.rtf, tlvs, to, not extended and not quotes_request)
 
     def _head(self, code: ReturnCode, incoming: BitString, ifindex: int, revision: Revision) -> bytes:
         """The TLVs that no reply goes without."""
