@@ -40,10 +40,20 @@ static __always_inline s64 first_copy(const struct frame *frame, const u64 *bift
 	return slot;
 }
 
+/* Our own bit and those without a route are in no F-BM, so they are still there after the first copy. */
+static __always_inline bool all_routed(const u64 *rest, const u64 *bift, const u32 words)
+{
+	u64 others = 0;
+
+	for (u32 i = 0; i < words; i++)
+		others |= rest[i] & ~bift[ROW_ROUTED * words + i];
+	return !others;
+}
+
 static __always_inline int transit_words(const struct context *c, const struct frame *frame, struct route *route,
 					 const u64 *bift, const u32 words)
 {
-	u64 rest[SHORT_WORDS], others = 0;
+	u64 rest[SHORT_WORDS];
 	s64 slot = first_copy(frame, bift, words, rest);
 	struct copies copies = { c->bank };
 
@@ -56,11 +66,7 @@ static __always_inline int transit_words(const struct context *c, const struct f
 		accept(c, frame, route, words);
 		return redirect(c, frame, route, slot);
 	}
-
-	/* Our own bit and those without a route are in no F-BM, so they are still there. */
-	for (u32 i = 0; i < words; i++)
-		others |= rest[i] & ~bift[ROW_ROUTED * words + i];
-	if (others)
+	if (!all_routed(rest, bift, words))
 		return XDP_ABORTED;
 	plan_short(&copies, rest, bift, words);
 
@@ -111,6 +117,41 @@ static __always_inline int transit(struct xdp_md *xdp)
 	return XDP_ABORTED;
 }
 
+/* Leaves in c->packet just what send_copy() reads. */
+static __always_inline bool tc_branch(const struct context *c, const struct frame *frame, struct route *route,
+				      const u64 *bift, const u32 words, u64 first, u64 *rest)
+{
+	volatile struct packet *packet = c->packet;
+
+	if (!all_routed(rest, bift, words))
+		return false;
+	packet->copies = 0;
+
+	struct copies copies = planned(c, true);
+
+	__builtin_memcpy(c->cpu->header, frame->data + ETH_HLEN, LABEL_SIZE);
+	for (u32 i = 0; i <= words; i++)
+		((u64 *)(c->cpu->header + LABEL_SIZE))[i] = ((u64 *)(frame->data + ETH_HLEN + LABEL_SIZE))[i];
+	add_copy(&copies, first);
+	plan_short(&copies, rest, bift, words);
+	if (copies.ways & WAY_TUNNEL)
+		return false;
+	packet->copies = copies.count;
+	accept(c, frame, route, words);
+	c->cpu->counters.by_tc++;
+	c->cpu->outer = 0;
+	packet->sub_domain = route->place.sub_domain;
+	packet->si = route->place.si;
+	packet->words = words;
+	packet->bift = route->bift;
+	packet->ttl = route->ttl + 1;
+	packet->tally = route->tally;
+	packet->origin = false;
+	packet->source_port = 0;
+	send_copies_by(frame->ctx, c, WAY_LINK);
+	return true;
+}
+
 static __always_inline bool tc_transit_words(const struct context *c, const struct frame *frame, struct route *route,
 					     const u64 *bift, const u32 words)
 {
@@ -118,8 +159,10 @@ static __always_inline bool tc_transit_words(const struct context *c, const stru
 	u64 rest[SHORT_WORDS];
 	s64 slot = first_copy(frame, bift, words, rest);
 
-	if (slot < 0 || has_any(rest, words))
+	if (slot < 0)
 		return false;
+	if (has_any(rest, words))
+		return tc_branch(c, frame, route, bift, words, slot, rest);
 
 	const struct neighbor *neighbor = &c->bank->neighbors[slot];
 
@@ -138,7 +181,7 @@ static __always_inline bool tc_transit_words(const struct context *c, const stru
 	return true;
 }
 
-/* In tc, a clone costs so much that the shortcut pays only for a single copy. Returns whether it took the packet. */
+/* Returns whether it took the packet. Tunnels are left to the long way. */
 static __always_inline bool tc_transit(struct __sk_buff *skb)
 {
 	struct frame frame = skb_frame(skb);
