@@ -33,29 +33,26 @@ class Numbering:
         self._shared = shared
         self.neighbors: tables.Slots[NextHop] = tables.Slots(layout.FEW_NEIGHBORS)
         self.ports: tables.Slots[str] = tables.Slots(layout.PORT_SLOTS)
-        self._zero = layout.Counters()  # what a slot had counted when it got its owner
-        self.view: tuple[dict[NextHop, int], dict[str, int], layout.Counters] = ({}, {}, self._zero)
-        self._owners = Owners({}, {}, 0)
+        self._held = (Owners({}, {}, 0), layout.Counters())  # and what each slot had counted when it got its owner
         self.flows, self.listeners = FlowTable(shared), ListenerTable(shared)
-        self.meters = Meters(shared, lambda: self._owners)
+        self.meters = Meters(shared, lambda: self._held[0])
 
     def assign(self, hops: Collection[NextHop], names: Collection[str]) -> bool:
         """Whether any neighbour slot has a new owner."""
         new_hops, new_ports = self.neighbors.assign(hops), self.ports.assign(names)
         if new_hops or new_ports:
-            now, zero = self._shared.read_counters(), layout.Counters.from_buffer_copy(self._zero)
+            now, zero = self._shared.read_counters(), layout.Counters.from_buffer_copy(self._held[1])
             for slot in new_hops:
                 zero.copies[slot] = now.copies[slot]
             for slot in new_ports:
                 zero.received[slot] = now.received[slot]
-            self._zero = zero
-            self.view = (dict(self.neighbors.of), dict(self.ports.of), zero)
-            self._owners = Owners(*self.view[:2], self.neighbors.changes + self.ports.changes)
+            changes = self.neighbors.changes + self.ports.changes
+            self._held = (Owners(dict(self.neighbors.of), dict(self.ports.of), changes), zero)
         return bool(new_hops)
 
     def counters(self) -> tuple[layout.Counters, dict[NextHop, int], dict[str, int]]:
         """The totals, the copies per neighbour and the packets per port. Any thread may ask."""
-        hops, ports, zero = self.view
+        (hops, ports, _), zero = self._held
         now = self._shared.read_counters()
         copies = {hop: now.copies[slot] - zero.copies[slot] for hop, slot in hops.items()}
         return now, copies, {name: now.received[slot] - zero.received[slot] for name, slot in ports.items()}
@@ -170,9 +167,9 @@ class Datapath:
     def _fill(self, bank: layout.Bank, forwarding: Forwarding, ports: list[Port]) -> None:
         numbering, rows = self._numbering, self._bifts.port_rows
         bits = numbering.listeners.bits([port.link.name for port in ports if port.role == Role.EDGE])
-        tables.fill_ports(bank, ports, numbering.ports.of, min(each.bsl for each in self.build.ranges), bits)
+        smallest_bsl = min(each.bsl for each in self.build.ranges)
+        receivers = tables.fill_ports(bank, ports, numbering.ports.of, smallest_bsl, bits)
         native = tables.fill_neighbors(bank, forwarding, ports, numbering.neighbors.of, rows)
-        receivers = {bits[p.link.name]: p.link.ifindex for p in tables.delivery_ports(ports) if not p.slow_reason()}
         bank.port_set_generation = self.port_sets.retarget(native, receivers)
         bank.native_sets = self.port_sets.sets
         for slot, ifindex in native.items():

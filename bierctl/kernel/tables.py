@@ -171,7 +171,8 @@ def fill_ports(
     slots: Mapping[str, int],
     smallest_bsl: int,
     delivery_bits: Mapping[str, int] | None = None,
-) -> None:
+) -> dict[int, int]:
+    """Returns the ifindex of each delivery bit that native XDP sends to."""
     receivers = delivery_ports(ports)
     bits = delivery_bits or {port.link.name: bit for bit, port in enumerate(receivers)}
     bank.port_multiplier = _perfect_multiplier(tuple(port.link.ifindex for port in ports))
@@ -195,6 +196,7 @@ def fill_ports(
     bank.native_deliveries = sum(1 << bits[port.link.name] for port in native)
     # The kernel checks a clone against the port's MTU before the header is off, and against bier0's after.
     bank.delivery_mtu = min([bank.bier0_mtu + header_size(smallest_bsl), *(port.link.mtu for port in native)])
+    return {bits[port.link.name]: port.link.ifindex for port in native}
 
 
 def delivery_ports(ports: Collection[Port]) -> list[Port]:
