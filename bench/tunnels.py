@@ -11,7 +11,7 @@ from bench.bed import PEER_MAC, Bed, Case
 from bench.heats import Heat, Result
 from bench.routers import Shape, flow_to, multicast_socket
 from bench.tools import Datagrams, prefix_of, table
-from bench.yardsticks import bare, clone_loop, flooded, join_in_bridge
+from bench.yardsticks import bare, broadcast, clone_loop, flooded, join_in_bridge
 from tests.support.net import Node
 
 FAN_OUTS = (1, 2, 4, 8, 16)
@@ -76,9 +76,9 @@ def _heats() -> Iterator[tuple[str, Heat]]:
         for n in FAN_OUTS:
             for kind, (_, version, size) in KINDS.items():
                 shape = Shape(ports=1, tunnels=version, tc=tc, extra=FLOWS * (version == 4))
-                beside = {"limit": clone_loop if tc else bare} | (
-                    {"vxlan": bridged_vxlan} if kind == "ipv4" and tc else {}
-                )
+                beside = {"limit": clone_loop if tc else broadcast}
+                beside |= {"vxlan": bridged_vxlan} if kind == "ipv4" and tc else {}
+                beside |= {"redirect": bare} if n == 1 and not tc else {}
                 yield f"{path}{kind}/{n}", Heat(shape, methodcaller("transit", n, size), beside)
             shape = Shape(ports=1, tunnels=4, tc=tc, extra=FLOWS)
             yield f"{path}program/{n}", Heat(shape, methodcaller("from_program", n), {"vxlan": vxlan, "loop": udp_loop})
@@ -100,14 +100,16 @@ def measure() -> Iterator[str]:
             n,
             xdp.ours.poll,
             *heats.cells(xdp),
+            f"{xdp.share(of='redirect').median:.2f}" if n == 1 else "",
             f"{tc.share().median:.2f}",
             ns(tc),
             ns(tc, "vxlan"),
         ]
 
+    tc_headings = ["tc path's share", "tc path, ns", "VXLAN, ns"]
     yield table(
-        "16 neighbours on one port",
-        ["over", "fan-out", "frames a poll", *heats.HEADINGS, "tc path's share", "tc path, ns", "VXLAN, ns"],
+        "16 neighbours on one port, against a bare broadcast of as many copies",
+        ["over", "fan-out", "frames a poll", *heats.HEADINGS, "share of a redirect", *tc_headings],
         [row(kind, n) for kind in KINDS for n in FAN_OUTS],
     )
 

@@ -13,32 +13,35 @@ def _on(port: str, case: Case, **changes) -> Case:
     return replace(case, port=port, expects_xdp=False, **changes)
 
 
-def _flags(case: Case) -> str:
-    return "BPF_F_BROADCAST" if len(case.arrivals[0]) > 1 else "0"
-
-
 def floor(bed: Bed, case: Case) -> Case:
     """An XDP program that only drops: the cost of making the frames and handing them over."""
     port = bed.once((floor, case.node), lambda: bed.yardstick(case.node, "drop(context)"))
     return _on(port, case, arrivals=[[]])
 
 
-def bare(bed: Bed, case: Case, egress: Program | None = None) -> Case:
+def bare(bed: Bed, case: Case, egress: Program | None = None, always_broadcast: bool = False) -> Case:
     """A redirect, or a broadcast, to the same ports."""
+    flags = "BPF_F_BROADCAST" if always_broadcast or len(case.arrivals[0]) > 1 else "0"
 
     def fixed() -> str:
         ports = devmap(case.arrivals[0], egress)
-        return bed.yardstick(case.node, f"redirect(context, {ports.fd}, {_flags(case)})", [ports])
+        return bed.yardstick(case.node, f"redirect(context, {ports.fd}, {flags})", [ports])
 
     def rotating() -> str:
         sets = {each: devmap(each) for each in {tuple(sorted(ports)) for ports in case.arrivals}}
         order = Map.create(MapType.ARRAY_OF_MAPS, "sets", 4, 4, MIX, 0, next(iter(sets.values())))
         order.put_all([(u32(n), u32(sets[tuple(sorted(ports))].fd)) for n, ports in enumerate(case.arrivals)])
         turn = Map.create(MapType.ARRAY, "turn", 4, 4, 1)
-        return bed.yardstick(case.node, f"rotate(context, {order.fd}, {turn.fd}, {_flags(case)})", [order, turn])
+        return bed.yardstick(case.node, f"rotate(context, {order.fd}, {turn.fd}, {flags})", [order, turn])
 
     with case.node.entered():
-        return _on(rotating() if len(case.arrivals) > 1 else bed.once((bare, egress, *case.arrivals[0]), fixed), case)
+        port = rotating() if len(case.arrivals) > 1 else bed.once((bare, egress, flags, *case.arrivals[0]), fixed)
+    return _on(port, case)
+
+
+def broadcast(bed: Bed, case: Case) -> Case:
+    """A broadcast also for one copy, where it costs more than a redirect."""
+    return bare(bed, case, always_broadcast=True)
 
 
 def hooked(bed: Bed, case: Case) -> Case:
