@@ -105,6 +105,7 @@ def test_detach_leaves_nothing_behind(net, crash):
     assert all(value != before[key] for key, value in footprint(net.a).items())
     if crash:
         net.a.signal_agent(signal.SIGKILL)
+        eventually(lambda: "agent.sock" not in net.a.run("ss", "-Hlx").stdout)  # its last thread closes that
         assert "the kernel still forwards" in net.a.bierctl("status", status=2).stderr
     assert net.a.json("detach", "eth1") == {"detached": ["eth1"]}
     assert "xdp" not in net.a.link("eth1") and "xdp" in net.a.link("eth0")
