@@ -57,7 +57,7 @@ def sysctl(rig, name, value=None):
 
 def test_the_groups_outlive_the_addresses_of_bier0(rig):
     catch_up(rig)
-    rig.router.run("ip", "-4", "address", "flush", "dev", "bier0")
+    rig.router.ip("address del 192.0.2.2/32 dev bier0")
     eventually(lambda: groups(rig) == 2 and "192.0.2.2" in rig.router.ip("address show dev bier0"))
 
 
