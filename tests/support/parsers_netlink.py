@@ -67,6 +67,7 @@ PARSERS = {
             message(16, struct.pack("BxHiII", 0, 1, 3, 0x11043, 0)) + message(17, struct.pack("BxHiII", 0, 1, 3, 0, 0)),
             message(28, struct.pack("B3xiHBB", socket.AF_INET, 3, 2, 0, 1) + attribute(1, V4.packed)),
             message(20, struct.pack("4Bi", socket.AF_INET, 24, 0, 0, 3)) + message(45, struct.pack("4xi12x", 3)),
+            message(80, struct.pack("B3x", socket.AF_INET) + attribute(1, struct.pack("i", 3))),
         ],
     ),
     "icmp_error": (
