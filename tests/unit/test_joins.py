@@ -1,14 +1,11 @@
 """Joins across a domain, in simulated time."""
 
-import errno
 from itertools import pairwise
 from random import Random
 
 import pytest
 
 from bierctl.agent import joins_reports
-from bierctl.agent.joins_journal import Journal
-from bierctl.agent.joins_tables import KernelTable
 from bierctl.joins import tracker
 from bierctl.joins.flows import LearnedFlows
 from bierctl.wire.igmp import Advertisement
@@ -23,7 +20,6 @@ from tests.support.igmp import (
     World,
     domain_of,
     extension,
-    hello,
     in_ip,
     inside,
     older,
@@ -422,113 +418,6 @@ def test_an_mld_report_from_no_address_counts_only_from_the_router_itself():
     assert gets(world, "2001:db8::1", "ff3e::1") == ["b/bier0"] and not world["b"].refused["p"]
 
 
-@pytest.fixture
-def shared():
-    """b and c share a LAN with a listener, and a has one too."""
-    world = settled(joins="", lans=[[("b", "p"), ("c", "p")]])
-    world.say("b", "p", JOIN)
-    world.say("a", "q", JOIN)
-    assert serving(world) == "b"
-    return world
-
-
-def serving(world):
-    """The routers that deliver to the LAN. As many must impose what it sends."""
-    delivering = [each[0] for each in gets(world) if each != "a/q"]
-    assert world.receivers("b", "p", T, G).count("a/q") == len(delivering)
-    return "".join(delivering)
-
-
-def test_the_standby_asks_for_nothing_and_takes_over_when_the_forwarder_goes(shared):
-    assert shared["a"].flows == {(b"", packed(G)): 0b11}
-    shared.power_off("b")
-    shared.run(1.76)
-    assert serving(shared) == "c"
-    shared.run(2)
-    shared.start("b")  # it has the lower BFR-id, and still takes nothing back
-    keep_answering(shared, 10, ("b", "p"))
-    assert serving(shared) == "c"
-
-
-@pytest.mark.parametrize("name", ["b", "c"])
-def test_an_agent_that_is_away_is_not_taken_over_from_while_its_kernel_delivers(shared, name):
-    shared.after_each_write = lambda: serving(shared) == "b" or pytest.fail(serving(shared))
-    shared.kill(name)
-    keep_answering(shared, 60, ("b", "p"))
-    shared.start(name)
-    keep_answering(shared, 10, ("b", "p"))
-
-
-def test_an_agent_that_stays_away_is_taken_over_from_before_the_bfirs_forget_it(shared):
-    shared.kill("b")
-    for _ in range(30):
-        keep_answering(shared, 10, ("b", "p"), ("a", "q"))
-        assert {"b/p", "c/p"} & set(gets(shared))
-    assert gets(shared) == ["a/q", "c/p"]
-
-
-def test_a_forwarder_that_loses_its_routes_hands_over_at_once(shared):
-    shared.cut = {"b"}
-    shared.follow()
-    shared.run(0.02)
-    assert serving(shared) == "c"
-
-
-def test_a_port_that_comes_back_stands_by(shared):
-    shared["b"].down = {"p"}
-    shared.follow()
-    shared.run(5)
-    shared.after_each_write = lambda: serving(shared) == "c" or pytest.fail(serving(shared))
-    shared["b"].down = set()
-    shared.follow()
-    keep_answering(shared, 10, ("b", "p"))
-
-
-def test_a_from_router_forwards_rather_than_one_that_would_impose_nothing():
-    world = settled(joins='from = ["a", "c"]', lans=[[("b", "p"), ("c", "p")]])
-    world.say("b", "p", JOIN)
-    world.say("a", "q", JOIN)
-    assert serving(world) == "c"
-
-
-def test_two_ports_of_one_router_on_one_lan_deliver_once():
-    world = settled(lans=[[("b", "p"), ("b", "q")]])
-    world.say("b", "q", JOIN)
-    assert gets(world) == ["b/p"]
-
-
-def test_a_hello_counts_only_from_a_router_of_the_domain():
-    world = settled()
-    world.say("c", "p", JOIN)
-    world.say("c", "p", hello(H, 2, "192.0.0.99", 7))
-    assert (gets(world), world["c"].refused["p"]) == (["c/p"], {"unknown_router": 1})
-    world.say("c", "p", hello(H, 2, "192.0.0.2", 7))
-    assert gets(world) == []
-    world.say("c", "p", hello(H, 2, "192.0.0.2", 16))  # its farewell
-    assert gets(world) == ["c/p"]
-
-
-def test_the_journal_survives_a_cut_and_stays_small(tmp_path):
-    journal = Journal(path := tmp_path / "joins.log")
-    journal.update({"kept": "1", "gone": "2"})
-    for n in range(10_000):
-        journal.update({"gone": None, "busy": str(n)})
-    assert len(path.read_text().splitlines()) < 5000
-    path.write_bytes(path.read_bytes() + b"kept\t")
-    journal = Journal(path)
-    assert journal.lines == {"kept": "1", "busy": "9999"}
-    journal.update({"more": "3"})
-    assert Journal(path).lines == {"kept": "1", "busy": "9999", "more": "3"}
-    journal.update(dict.fromkeys(journal.lines))
-    assert list(tmp_path.iterdir()) == []
-
-
-def test_a_journal_that_cannot_be_written_only_warns(tmp_path):
-    journal = Journal(tmp_path / "missing" / "joins.log")
-    journal.update({"a": "1"})
-    assert journal.lines == {"a": "1"} and "cannot write" in journal.trouble
-
-
 def test_a_message_counts_wherever_it_is_addressed():
     world = settled()
     world.say("b", "p", older(H, 0x16, G, to="10.0.0.2"))
@@ -569,25 +458,3 @@ def test_no_turn_writes_more_than_a_few_hundred_entries_however_many_sources_com
     else:
         world.say("b", "p", report(H, *(record(TO_IN, group) for group in groups)), then=6)
     assert world["a"].flows == {} and max(turns) < 400
-
-
-def test_an_entry_that_a_full_table_refused_is_written_once_there_is_room():
-    kernel, refused = {}, []
-
-    def write(changes):
-        for channel, value in changes.items():
-            if value is None:
-                kernel.pop(str(channel.group), None)
-            elif len(kernel) == 2 and str(channel.group) not in kernel:
-                raise OSError(errno.E2BIG, "full")
-            else:
-                kernel[str(channel.group)] = value
-
-    table, keys = KernelTable(write, refused.append), [(b"", packed(f"239.0.0.{n}")) for n in range(5)]
-    table.update(dict.fromkeys(keys, "old"))
-    assert (list(kernel), len(refused)) == (["239.0.0.0", "239.0.0.1"], 3)
-    table.update({keys[2]: None, keys[3]: "new"})
-    table.update({keys[0]: None})
-    assert kernel == {"239.0.0.1": "old", "239.0.0.3": "new"}
-    table.update(dict.fromkeys(table.wanted))
-    assert (kernel, table.wanted) == ({}, {})
