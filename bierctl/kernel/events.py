@@ -31,13 +31,13 @@ class Changes:
     removed_links: set[int] = field(default_factory=set)
     lowered_links: set[int] = field(default_factory=set)  # were down at some moment, if only briefly
     lost_filters: set[int] = field(default_factory=set)  # the links on which a tc filter was removed or replaced
-    reconfigured: set[int] = field(default_factory=set)  # the links whose addresses or IPv4 sysctls changed
     addresses: bool = False
     all_routes: bool = False
     routes: set[tuple[bytes, int]] = field(default_factory=set)  # destination and prefix length
     ipv6_tables: set[int] = field(default_factory=set)  # in which a route changed
     neighbors: set[NextHop] = field(default_factory=set)
     down_links: set[int] = field(default_factory=set)  # were down in their last event
+    reconfigured: set[int] = field(default_factory=set)  # the links whose addresses or IPv4 sysctls changed
 
 
 class Events:
