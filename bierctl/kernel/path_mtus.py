@@ -1,6 +1,6 @@
 """The path MTU to the far end of each tunnel.
 
-Our datagrams come from no socket, so the kernel learns nothing from the ICMP errors that they draw. We read those
+Our datagrams come from no socket, so most kernels learn nothing from the ICMP errors that they draw. We read those
 ourselves. What a route says, and what the kernel has learned from other traffic, counts as well.
 """
 

@@ -4,11 +4,13 @@ import os
 import re
 import signal
 import socket
+from ipaddress import ip_address
 from itertools import count
 from subprocess import PIPE
 
 import pytest
 
+from bierctl.kernel.path_mtus import PathMtus
 from tests.kernel.test_following import arrives, follows
 from tests.support.frames import bier, echo, set_tlv
 from tests.support.net import BIERCTL, drain, eventually
@@ -197,6 +199,13 @@ def test_a_resync_keeps_the_devmaps(rig):
     assert devmap_ids(rig, "in") == before
 
 
+def send_too_big(rig, to, *quotes):
+    kind = (socket.AF_INET6, socket.SOCK_RAW, 58) if ":" in to else (socket.AF_INET, socket.SOCK_RAW, 1)
+    with rig.peers.socket(*kind) as icmp:
+        for quoted in quotes:
+            icmp.sendto(too_big(*quoted), (to, 0))
+
+
 @pytest.mark.parametrize(
     ("ours", "theirs", "stranger", "outer"),
     [("192.0.2.2", "198.51.100.77", "192.0.2.99", 28), ("2001:db8::2", "2001:db8::77", "2001:db8::99", 48)],
@@ -224,16 +233,17 @@ def test_the_path_mtu_of_a_tunnel(ours, theirs, stranger, outer):
         assert f"tunnel to {theirs} via {gateway}" in rig.router.bierctl("show", "bift").stdout
         rig.router.ip(f"route replace {theirs} via {gateway} mtu 1480")
         eventually(lambda: has(1480))
-        kind = (socket.AF_INET6, socket.SOCK_RAW, 58) if is_six else (socket.AF_INET, socket.SOCK_RAW, 1)
-        with rig.peers.socket(*kind) as icmp:
-            for quoted in [
-                (stranger, theirs, 1300),
-                (ours, stranger, 1300),
-                (ours, theirs, 1400),
-                (ours, theirs, 1450),
-            ]:
-                icmp.sendto(too_big(*quoted), (ours, 0))
+        send_too_big(rig, ours, (ours, stranger, 1300), (ours, theirs, 1400), (ours, theirs, 1450))
         eventually(lambda: has(1400))
+
+        # The agent also obeys the kernel, which may itself believe an error about another sender's packet.
+        mtus, end = PathMtus(), ip_address(theirs)
+        with rig.router.entered():
+            mtus.track(ip_address(ours), {end}, None, 0)
+        send_too_big(rig, ours, (stranger, theirs, 1300), (ours, theirs, 1350))
+        eventually(mtus.read)
+        assert mtus.known == {end: 1350}
+        mtus.track(ip_address(ours), set(), None, 0)
 
 
 def test_tunnels_outgrow_the_program_and_then_the_limit():
