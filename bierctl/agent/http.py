@@ -1,4 +1,4 @@
-"""The HTTP port. aiohttp takes a fifth of a second and 10 MB to import, so that waits for the first client."""
+"""The HTTP port. aiohttp takes a fifth of a second and 9 MB to import, so that waits for the first client."""
 
 import asyncio
 import socket

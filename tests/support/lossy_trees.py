@@ -83,7 +83,7 @@ def outcome(seed, rounds=200, most_routers=12):
 
 
 if __name__ == "__main__":
-    rounds, first, trees = map(int, sys.argv[1:] or (1000, 70000, 200))
+    rounds, first, trees = map(int, sys.argv[1:] or (1000, 90000, 200))
     totals = Counter()
     for seed in range(first, first + trees):
         found = outcome(seed, rounds)
