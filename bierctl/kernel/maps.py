@@ -1,10 +1,12 @@
 """The BPF maps, and the programs that are compiled against them."""
 
+import errno
 import struct
 from ctypes import sizeof
 
 from bierctl.domain.ecmp import BUCKETS
 from bierctl.domain.limits import MAX_FLOW_COPIES, MAX_FLOWS, MAX_ROUTERS
+from bierctl.errors import BierctlError
 from bierctl.kernel import layout
 from bierctl.kernel.bpf import NO_PREALLOC, Map, MapType, possible_cpus, u32
 from bierctl.kernel.compiler import BPF_SOURCES, ProgramKind, link_programs
@@ -67,6 +69,21 @@ class SharedMaps:
         return layout.Counters.from_buffer_copy(form.pack(*map(sum, zip(*per_cpu, strict=True))))
 
 
+def _create_bifts(sets: dict[int, int], neighbors: int) -> dict[int, Map]:
+    """By BSL. Each set has room for a BIFT per bank and ECMP bucket, so no route can outgrow the maps."""
+    sizes = {bsl: ((layout.ROW_FBM + neighbors) * bsl // 8, count * 2 * BUCKETS) for bsl, count in sets.items()}
+    try:
+        return {bsl: Map.create(MapType.ARRAY, f"bifts_{bsl}", 4, *size) for bsl, size in sizes.items()}
+    except OSError as error:
+        if error.errno != errno.ENOMEM:
+            raise
+        megabytes = sum(octets * entries for octets, entries in sizes.values()) / 1e6
+        raise BierctlError(
+            f"the kernel has no {megabytes:,.0f} MB free for the forwarding tables, which grow with the highest "
+            "BFR-id of each sub-domain; number the BFERs more densely, or add memory"
+        ) from None
+
+
 class Build:
     """One compilation: the programs, and empty tables of the size that these label ranges need."""
 
@@ -91,18 +108,12 @@ class Build:
         peers = 2 * MAX_ROUTERS if shape.tunnel_version else 1
         self.peers = Map.create(MapType.HASH, "peers", 4 if shape.tunnel_version == 4 else 16, 4, peers, NO_PREALLOC)
 
-        # Each set has room for a BIFT per bank and ECMP bucket, so no route can outgrow the maps.
         self._first_set: dict[int, int] = {}
         sets: dict[int, int] = {}
         for each in ranges:
             self._first_set[each.sub_domain] = sets.get(each.bsl, 0)
             sets[each.bsl] = sets.get(each.bsl, 0) + each.sets
-        self.bifts = {
-            bsl: Map.create(
-                MapType.ARRAY, f"bifts_{bsl}", 4, (layout.ROW_FBM + shape.room) * bsl // 8, count * 2 * BUCKETS
-            )
-            for bsl, count in sets.items()
-        }
+        self.bifts = _create_bifts(sets, shape.room)
 
         maps = [*vars(shared).values(), *vars(self).values(), *self.bifts.values()]
         numbered = dict(enumerate((each for each in maps if isinstance(each, Map)), 1))

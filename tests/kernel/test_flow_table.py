@@ -11,7 +11,7 @@ from bierctl.errors import BierctlError
 from bierctl.kernel import flows
 from bierctl.kernel.flows import FlowTable, Installation, Learned
 from bierctl.kernel.maps import Build, SharedMaps
-from bierctl.kernel.source import label_ranges
+from bierctl.kernel.source import LabelRange, label_ranges
 from tests.support.net import eventually
 
 FILE = """
@@ -74,3 +74,9 @@ def test_a_flow_that_does_not_fit_changes_nothing(monkeypatch):
     table.join(GROUP, 2, 3, 300)
     generation = table.load(table.one, 2)
     assert [receivers(table.one, generation, each) for each in (GROUP, OTHER)] == [[2, 3, 300], None]
+
+
+def test_tables_that_no_machine_has_room_for():
+    """The kernel refuses at once what is larger than all its memory. At 280 kB for 256 bits, this is 75 TB."""
+    with pytest.raises(BierctlError, match=r"the kernel has no 7[345],\d{3},\d{3} MB free for the forwarding tables"):
+        Build(SharedMaps(), (LabelRange(0, True, 16, sets=1 << 24, bsl=4096),))
