@@ -2,13 +2,12 @@
 
 import json
 import select
-import threading
 from contextlib import contextmanager
 from pathlib import Path
 from socket import AF_INET, IP_ADD_MEMBERSHIP, SOCK_DGRAM, inet_aton
 
 from tests.support.net import PATIENCE, Network, eventually, run
-from tests.support.streams import Stream
+from tests.support.streams import Stream, repeating
 
 OUTWARD, INWARD = "233.252.0.1", "233.252.0.2"
 _DOMAIN = Path(__file__).with_name("domain.toml").read_text()
@@ -123,30 +122,15 @@ class Site(Network):
     @contextmanager
     def streams(self):
         """Real multicast both ways, at a pace that leaves the emulator time for other work. None may be lost."""
-        stop, errors = threading.Event(), []
-
-        def keep_sending():
-            try:
-                while not stop.wait(0.1):
-                    for stream in both:
-                        stream.send(1)
-            except (AssertionError, OSError) as error:
-                errors.append(error)
-
         with (
             Stream(OUTWARD, self.host, {"far": self.far}) as outward,
             Stream(INWARD, self.far, {"host": self.host}) as inward,
         ):
-            both, thread = (outward, inward), threading.Thread(target=keep_sending)
+            both = (outward, inward)
             for stream in both:
                 stream.send(64)
-            thread.start()
-            try:
+            with repeating(lambda: [stream.send(1) for stream in both], 0.1):
                 yield
-            finally:
-                stop.set()
-                thread.join()
-            assert errors == []
             for stream in both:
                 stream.send(64)
             assert (outward.outcome(), inward.outcome()) == ({"far": (0, 0)}, {"host": (0, 0)})

@@ -5,12 +5,31 @@ import socket
 import threading
 import time
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 
 from tests.support.net import PATIENCE, drain
 
 PORT = 5000
 WINDOW = 32  # well below a veth's queue of 256, so that a busy machine loses nothing
+
+
+@contextmanager
+def repeating(action, pause):
+    """On a thread of its own. What it raises is raised when the block ends."""
+    stop = threading.Event()
+
+    def repeat():
+        while not stop.wait(pause):
+            action()
+
+    with ThreadPoolExecutor(1) as pool:
+        done = pool.submit(repeat)
+        try:
+            yield
+        finally:
+            stop.set()
+        done.result()
 
 
 class Stream(ExitStack):
@@ -55,21 +74,8 @@ class Stream(ExitStack):
             if self.sent < last:
                 size = WINDOW if self._await(any, range(first, self.sent)[-WINDOW // 2 :], 0.1) else 1
 
-    @contextmanager
     def running(self):
-        stop = threading.Event()
-
-        def keep_sending():
-            while not stop.wait(0.0005):
-                self.send(2)
-
-        thread = threading.Thread(target=keep_sending)
-        thread.start()
-        try:
-            yield
-        finally:
-            stop.set()
-            thread.join()
+        return repeating(lambda: self.send(2), 0.0005)
 
     def collect(self):
         for name, sock in self._sockets.items():
