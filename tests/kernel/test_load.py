@@ -24,7 +24,7 @@ int either(struct xdp_md *xdp)
 	u32 index = 0;
 
 	bpf_xdp_load_bytes(xdp, 11, &index, 1);
-	bpf_tail_call_(bpf_pseudo_fd(BPF_PSEUDO_MAP_FD, PROGRAMS), xdp, index);
+	bpf_tail_call_((void *)bpf_pseudo_fd(BPF_PSEUDO_MAP_FD, PROGRAMS), xdp, index);
 	return XDP_DROP;
 }
 """

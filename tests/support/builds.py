@@ -1,10 +1,8 @@
 """Other builds of bierctl than the one under test: an install, a source tree, or a revision from git."""
 
-import io
 import os
 import subprocess
 import sys
-import tarfile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -28,8 +26,8 @@ class Build(NamedTuple):
             if archive.returncode:
                 raise LookupError(f"{name} is no executable, no source tree and no revision of this clone")
             source = Path(scratch, "revision-" + name.replace("/", "-"))
-            with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-                files.extractall(source)
+            source.mkdir(parents=True, exist_ok=True)
+            subprocess.run(["tar", "-xC", source], input=archive.stdout, check=True)
         return cls(source=source)
 
     def run(self, node: Node | None, *arguments, env=None):
