@@ -45,6 +45,8 @@ class Ospfd(NamedTuple):
             return 'scope = "area" would take segment routing out of ospfd\'s configuration; use scope = "as"'
         if scope == "area" and self.version and self.version < _OLDEST_FOR_AREAS:
             return f'{self.release} refuses scope = "area"; install FRR 10, or use scope = "as"'
+        if scope == "area" and self.router_id is not None and not self.areas:
+            return "ospfd has no area to advertise in; add `ip ospf area 0` under an interface"
         return ""
 
 

@@ -26,10 +26,18 @@ routers.rix = { prefix = "192.0.2.6", bfr-id = { 0 = 6 } }
 """
 
 
-@pytest.fixture(scope="module")
-def net():
-    example = (ROOT / "examples/ospf.toml").read_text()
+def scopes():
+    """Only FRR 10 takes an advertisement in area scope."""
+    ospfd = frr.DAEMONS / "ospfd"
+    major = int(re.search(r"version (\d+)", run(ospfd, "--version").stdout)[1]) if ospfd.exists() else 0
+    return ["as", "area"] if major >= 10 else ["as"]
+
+
+@pytest.fixture(scope="module", params=scopes())
+def net(request):
+    example = (ROOT / "examples/ospf.toml").read_text() + f'\n[ospf]\nscope = "{request.param}"\n'
     with lab(example.replace("links = [", 'ip-routers = ["rix"]\nlinks = [["waw", "rix"], ')) as handle:
+        handle.scope = request.param
         handle["rix"].ip("link set to-waw down")
         handle.homes = {name: handle.config.parent / f"frr-{number}" for number, name in enumerate([*ROUTERS, "rix"])}
         handle.configurations = {name: vtysh(handle.homes[name], "show running-config") for name in ROUTERS}
@@ -45,7 +53,7 @@ def net():
 def rix(net):
     """A sixth router, whose only link is down."""
     node, file = net["rix"], net.config.with_name("rix.toml")
-    file.write_text(SIXTH)
+    file.write_text(SIXTH.replace("ospf = {}", f'ospf.scope = "{net.scope}"'))
     node.env["BIERCTL_CONFIG"] = str(file)
     node.ip("address add 192.0.2.6/32 dev lo")
     node.bierctl("attach", "to-waw")
@@ -211,7 +219,7 @@ def test_a_changed_label_base_is_followed_and_tshark_reads_the_advertisement(net
     text = run("tshark", "-r", capture, "-V", "-O", "ospf").stdout
     assert "Malformed" not in text and "[incorrect" not in text
     for line in (
-        "Opaque LSA, AS-local scope (11)",
+        {"as": "Opaque LSA, AS-local scope (11)", "area": "Opaque LSA, Area-local scope (10)"}[net.scope],
         "Extended Prefix Opaque LSA (7)",
         "Prefix: 192.0.2.2/32",
         "Node Flag: Set",
@@ -261,7 +269,7 @@ def test_an_ospfd_that_starts_after_us_is_told_what_it_lacks_and_never_crashed(n
 
     def failures():
         with rix.entered():
-            checks = doctor_checks(parse_domain(SIXTH.encode())).values()
+            checks = doctor_checks(parse_domain(Path(rix.env["BIERCTL_CONFIG"]).read_bytes())).values()
             return " ".join(str(error) for error in map(failure_of, checks) if error)
 
     restart()
@@ -275,6 +283,9 @@ def test_an_ospfd_that_starts_after_us_is_told_what_it_lacks_and_never_crashed(n
     is_told("a connection crashes it; restart FRR")
     restart("-a")
     vtysh(home, "configure", "router ospf", "capability opaque")
+    if net.scope == "area":
+        is_told("ospfd has no area")
+        vtysh(home, "configure", "interface lo", "ip ospf area 0")
     eventually(lambda: is_settled(rix))
     assert "Received signal" not in (home / "ospfd.log").read_text()
 

@@ -359,7 +359,11 @@ def test_a_type_that_is_in_use_is_asked_for_again():
 
 @pytest.mark.parametrize(
     ("frr", "words"),
-    [({}, "FRR 8.4.4 refuses"), ({"version": "10.3", "more": " segment-routing on\n"}, "segment routing")],
+    [
+        ({}, "FRR 8.4.4 refuses"),
+        ({"version": "10.3", "more": " segment-routing on\n"}, "segment routing"),
+        ({"version": "10.3", "areas": ()}, "no area"),
+    ],
 )
 def test_area_scope_is_not_even_registered_where_it_fails_or_does_harm(frr, words):
     agent = Agent("area", **frr).connect(updated(plain(2)) + EVERYONE)
