@@ -25,6 +25,7 @@ from bierctl.agent.parts import Core, Part, Report
 from bierctl.agent.view import Config, View
 from bierctl.domain.model import Flow
 from bierctl.errors import BierctlError
+from bierctl.joins.election import SECONDS_TO_LISTEN
 from bierctl.joins.flows import LearnedFlows, treatment_of
 from bierctl.joins.member import Member, filters_of
 from bierctl.joins.node import DOMAIN, Actions, Node
@@ -57,7 +58,7 @@ class Joins(Part):
         self._timer: asyncio.TimerHandle | None = None
         self._flows = KernelTable[Learned](lambda changes: core.flows.learn(changes), self._refuse)
         self._listeners = KernelTable[tuple[str, ...]](lambda changes: core.listeners.update(changes), self._refuse)
-        self._standing_by: frozenset[str] = frozenset()
+        self._imposing: frozenset[str] = frozenset()
         self._file_flows: Mapping[str, Flow] = {}
         self._unfrozen = 0
         self._trouble = ""
@@ -88,6 +89,9 @@ class Joins(Part):
         sizes = {size for _, size in self._members} | set(self._node.sizes if self._node else ())
         self._sockets.configure(sizes, limiter, domain.joins)
         self.follow(self.core.view)
+        if self._node and self._node.awaits_hellos:  # so that a new port is in service when attach or reload returns
+            await asyncio.sleep(SECONDS_TO_LISTEN)
+            self._run()
 
     def follow(self, view: View) -> None:
         node, now = self._node, time.monotonic()
@@ -147,7 +151,7 @@ class Joins(Part):
                 if farewell := old.farewell(name):
                     self._sockets.send(name, farewell)
         self._node = scope and self._build(scope)
-        actions = self._node.take() if self._node else Actions(standing_by=frozenset())
+        actions = self._node.take() if self._node else Actions(imposing=frozenset())
         actions.saved |= dict.fromkeys(self._journal.lines.keys() - actions.saved.keys())
         actions.flows |= dict.fromkeys(sorted(self._flows.wanted.keys() - actions.flows.keys()))
         actions.listeners |= dict.fromkeys(sorted(self._listeners.wanted.keys() - actions.listeners.keys()))
@@ -211,9 +215,9 @@ class Joins(Part):
         self._run()
 
     def _install(self, actions: Actions, scope: Scope | None) -> None:
-        if actions.standing_by not in (None, self._standing_by):
-            self._standing_by = actions.standing_by or frozenset()
-            self.core.listeners.stand_by(self._standing_by)
+        if actions.imposing is not None and actions.imposing != self._imposing:
+            self._imposing = actions.imposing
+            self.core.listeners.impose_on(self._imposing)
         self._listeners.update(actions.listeners)
         sub_domain = scope.me.sub_domain if scope else 0
         flows = {

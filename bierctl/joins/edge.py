@@ -57,7 +57,7 @@ class Edge:
 
     @property
     def forwards(self) -> bool:
-        return self.link.up and not (self.election and self.election.forwarder)
+        return self.link.up and not (self.election and (self.election.forwarder or self.election.listens))
 
     @property
     def deadline(self) -> float:

@@ -2,6 +2,7 @@
 
 Each says hello. The forwarder is the best by, in turn: having a route into the domain, being a BFIR, having
 forwarded for a while, and the lowest BFR-id. So a router that arrives or restarts takes nothing from its equal.
+Two forwarders would send each other's packets round in a loop, so a new port first waits for the others to answer.
 
 A silent agent is not a dead router, as its kernel goes on forwarding, and taking over from that would double every
 packet. So the others send probes through the domain to it, and wait for as long as these appear on the link.
@@ -16,6 +17,7 @@ from bierctl.wire.igmp_packet import Hello, Probe, Standing
 
 PeerId: TypeAlias = tuple[int, int]  # BFR-id and port
 
+SECONDS_TO_LISTEN = 0.25
 _HOLD = 3.5  # hello intervals
 _ALONE = 5  # a router without peers says hello so many times less often
 _LEAST_GAP = 0.005
@@ -38,6 +40,8 @@ class Election:
         """After `grace` without a hello, the BFIRs may have forgotten a forwarder, however alive its kernel is."""
         self.peers: dict[PeerId, _Peer] = {}
         self.forwarder: PeerId | None = None  # None for this port
+        self.listens = False  # for answers to its first hello, before it may forward
+        self._listens_until = NEVER
         self._me, self._port, self._interval, self._grace, self._token = me, port, interval, grace, token
         self._abilities = 0
         self._settled_at = NEVER
@@ -48,7 +52,7 @@ class Election:
 
     @property
     def deadline(self) -> float:
-        times = [self._hello_at, *map(self._expiry, self.peers.values())]
+        times = [self._hello_at, self._listens_until, *map(self._expiry, self.peers.values())]
         if self.forwarder:
             times.append(self.peers[self.forwarder].probe_at)
         elif not self._said & Standing.SETTLED:
@@ -61,7 +65,7 @@ class Election:
         known = [*self.peers, forwarder] if forwarder else self.peers
         self.peers = {each: _Peer(_IN_CHARGE, hold, now, now, now + hold / 2) for each in known}
         self._settled_at = now if settled else now + hold
-        self._asks = True
+        self._asks, self.listens, self._listens_until = True, not settled, NEVER
         self._say_soon(now)
         self._elect(now)
 
@@ -88,6 +92,8 @@ class Election:
     def advance(self, now: float) -> list[Hello | Probe]:
         self.peers = {who: peer for who, peer in self.peers.items() if self._expiry(peer) > now}
         self._elect(now)
+        if self._listens_until <= now:
+            self.listens, self._listens_until = False, NEVER
         messages: list[Hello | Probe] = []
         if self.forwarder and (peer := self.peers[self.forwarder]).probe_at <= now:
             peer.probe_at = now + peer.hold / 8
@@ -96,6 +102,8 @@ class Election:
             interval = self._interval * (1 if self.peers or self._settled_at > now else _ALONE)
             self._said, self._said_at, self._hello_at = self._standing(now), now, now + interval
             messages.append(Hello(self._me, self._port, self._said | Standing.ASKS * self._asks, _HOLD * interval))
+            if self._asks and self.listens:
+                self._listens_until = now + SECONDS_TO_LISTEN
             self._asks = False
         return messages
 

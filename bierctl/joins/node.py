@@ -34,7 +34,7 @@ class Actions:
     """To be done in this order. None removes an entry."""
 
     saved: dict[str, str | None] = field(default_factory=dict)
-    standing_by: frozenset[str] | None = None
+    imposing: frozenset[str] | None = None  # the ports on which learned flows enter
     listeners: dict[Key, tuple[str, ...] | None] = field(default_factory=dict)
     flows: dict[Key, int | None] = field(default_factory=dict)
     on_links: list[tuple[str, Packet]] = field(default_factory=list)
@@ -53,7 +53,7 @@ class Node:
         self._audience = Audience()
         self._names = (HOST, *scope.edge)
         self._actions = Actions()
-        self._roles: dict[str, tuple[bool, PeerId | None, bool]] = {}
+        self._roles: dict[str, tuple[bool, PeerId | None]] = {}
         self.edges: dict[str, Edge] = {}
         timing, known = Timing.of(scope.settings), saved.read_saved(lines)
         for number, name in enumerate(self._names):
@@ -68,6 +68,10 @@ class Node:
     @property
     def deadline(self) -> float:
         return min(self.overlay.deadline, *(edge.deadline for edge in self.edges.values()))
+
+    @property
+    def awaits_hellos(self) -> bool:
+        return any(edge.link.up and edge.election and edge.election.listens for edge in self.edges.values())
 
     def follow(self, forwarding: Forwarding, links: Mapping[str, Link], now: float) -> None:
         self.overlay.follow(forwarding, now)
@@ -156,23 +160,19 @@ class Node:
     def _follow_roles(self) -> None:
         before = self._roles
         self._roles = {
-            name: (edge.forwards, edge.election.forwarder, bool(edge.election.peers))
-            if edge.election
-            else (edge.forwards, None, False)
+            name: (edge.forwards, edge.election.forwarder if edge.election else None)
             for name, edge in self.edges.items()
         }
         if self._roles == before:
             return
-        for name, (forwards, forwarder, _) in self._roles.items():
+        for name, (forwards, forwarder) in self._roles.items():
             if name in before and forwards != before[name][0]:
                 self.edges[name].changed.update(dict.fromkeys(self.edges[name].groups()))
-            self._actions.saved.update([saved.role_line(name, forwarder)])
-        # A shared port that is down stands by, as another router will have taken over when it comes up.
-        self._actions.standing_by = frozenset(
-            n for n, (forwards, _, shared) in self._roles.items() if shared and not forwards
-        )
-        probed = tuple(name for name in self.scope.edge if self._roles[name][0])
-        self._actions.listeners[ANY_SOURCE, self.scope.settings.probe_group.packed] = probed or None
+            self._actions.saved.update([saved.role_line(name, forwards, forwarder)])
+        # A port that is down stands by, as there may be another forwarder on its link when it comes up.
+        forwarding = tuple(name for name in self.scope.edge if self._roles[name][0])
+        self._actions.imposing = frozenset(forwarding)
+        self._actions.listeners[ANY_SOURCE, self.scope.settings.probe_group.packed] = forwarding or None
 
     def _in_order(self, changes: dict[Key, int | None]) -> dict[Key, int | None]:
         """Takes them. (S,G) hides (*,G), so it comes first and goes last, and no source is without an entry between."""

@@ -29,8 +29,9 @@ def bfer_line(sub_domain: int, bfr_id: BfrId, group: bytes, wanted: Filter) -> t
     return f"bfer {sub_domain} {bfr_id} {group.hex()}", _filter_text(wanted)
 
 
-def role_line(name: str, forwarder: PeerId | None) -> tuple[str, str | None]:
-    return f"role {name}", "standby {} {}".format(*forwarder) if forwarder else "forwarder"
+def role_line(name: str, forwards: bool, other: PeerId | None) -> tuple[str, str | None]:
+    """A port that is down or new, and knows of no other forwarder, has no role."""
+    return f"role {name}", "standby {} {}".format(*other) if other else "forwarder" if forwards else None
 
 
 def read_saved(lines: Mapping[str, str]) -> Saved:

@@ -19,7 +19,7 @@ class ListenerTable:
         self._slots: tables.Slots[str] = tables.Slots(MAX_EDGE_PORTS)
         self._bits = dict.fromkeys((HOST_PORT, FORWARDER_PORT), layout.HOST_BIT)
         self._ports: dict[Channel, tuple[str, ...]] = {}
-        self._standby: tuple[str, ...] = ()
+        self._imposing: tuple[str, ...] = ()
 
     def update(self, changes: Mapping[Channel, Collection[str] | None]) -> None:
         """Names of edge ports, or bier0. (S,G) hides (*,G), even with no port; None removes the entry."""
@@ -32,10 +32,10 @@ class ListenerTable:
                     self._write(channel, ports)
                     self._ports[channel] = tuple(ports)
 
-    def stand_by(self, ports: Collection[str]) -> None:
-        """On these edge ports, and no others, another router imposes the learned flows."""
+    def impose_on(self, ports: Collection[str]) -> None:
+        """The edge ports on which learned flows enter. Any other stands by, so also one that is new."""
         with self._lock:
-            self._standby = tuple(ports)
+            self._imposing = tuple(ports)
             self._write_standby()
 
     def bits(self, edge_ports: Collection[str]) -> dict[str, int]:
@@ -55,4 +55,5 @@ class ListenerTable:
         self._shared.listeners.put(*tables.channel_entry(channel, self._mask(ports) | 1 << layout.LISTED_BIT))
 
     def _write_standby(self) -> None:
-        self._shared.standby.put(u32(0), struct.pack("Q", self._mask(self._standby)))
+        standby = self._mask(self._slots.of) & ~self._mask((HOST_PORT, *self._imposing))
+        self._shared.standby.put(u32(0), struct.pack("Q", standby))

@@ -10,6 +10,7 @@ from bierctl.domain.model import Channel, Treatment
 from bierctl.errors import BierctlError
 from bierctl.kernel import flows
 from bierctl.kernel.flows import FlowTable, Installation, Learned
+from bierctl.kernel.listeners import ListenerTable
 from bierctl.kernel.maps import Build, SharedMaps
 from bierctl.kernel.source import LabelRange, label_ranges
 from tests.support.net import eventually
@@ -80,3 +81,17 @@ def test_tables_that_no_machine_has_room_for():
     """The kernel refuses at once what is larger than all its memory. At 280 kB for 256 bits, this is 75 TB."""
     with pytest.raises(BierctlError, match=r"the kernel has no 7[345],\d{3},\d{3} MB free for the forwarding tables"):
         Build(SharedMaps(), (LabelRange(0, True, 16, sets=1 << 24, bsl=4096),))
+
+
+def test_an_edge_port_stands_by_until_it_is_told_to_impose():
+    table = ListenerTable(shared := SharedMaps())
+
+    def standing_by(bits):
+        (mask,) = struct.unpack("Q", shared.standby.get(bytes(4)))
+        return {name for name, bit in bits.items() if mask >> bit & 1}
+
+    table.impose_on(["eth1"])  # as at a restart, before the ports are known
+    assert standing_by(table.bits(["eth1", "eth2"])) == {"eth2"}
+    assert standing_by(bits := table.bits(["eth3", "eth2"])) == {"eth2", "eth3"}
+    table.impose_on(["eth3"])
+    assert standing_by(bits) == {"eth1", "eth2"}

@@ -93,7 +93,7 @@ class Router:
 
     def __init__(self, name):
         self.name, self.node = name, None
-        self.saved, self.flows, self.listeners, self.standing_by = {}, {}, {}, frozenset()
+        self.saved, self.flows, self.listeners, self.imposing = {}, {}, {}, frozenset()
         self.refused = defaultdict(Counter)
         self.powered, self.down = True, set()
 
@@ -175,7 +175,7 @@ class World:
 
         found = []
         for bfir, ingress in self._link(name, port):
-            mask = 0 if ingress in self[bfir].standing_by else entry(self[bfir].flows) or 0
+            mask = (entry(self[bfir].flows) or 0) if ingress in {"bier0", *self[bfir].imposing} else 0
             for bfr_id, bfer in self.domain.bfers[0].items():
                 if mask >> bfr_id - 1 & 1 and (bfer.name == bfir or self.cut.isdisjoint((bfir, bfer.name))):
                     ports = entry(self[bfer.name].listeners) or ()
@@ -192,8 +192,8 @@ class World:
                 self._pending.append(lambda node=node, end=end: node.hear(end[1], decode_packet(packet), self.now))
 
     def _do(self, router, actions):
-        if actions.standing_by is not None:
-            router.standing_by = actions.standing_by
+        if actions.imposing is not None:
+            router.imposing = actions.imposing
         for table in ("saved", "listeners", "flows"):
             for key, value in getattr(actions, table).items():
                 getattr(router, table)[key] = value

@@ -3,10 +3,11 @@
 import pytest
 
 from tests.support.igmp import (
+    World,
     hello,
     packed,
 )
-from tests.unit.test_joins import JOIN, G, H, T, gets, keep_answering, settled
+from tests.unit.test_joins import IDS, JOIN, G, H, T, gets, keep_answering, settled
 
 
 @pytest.fixture
@@ -93,3 +94,31 @@ def test_a_hello_counts_only_from_a_router_of_the_domain():
     assert gets(world) == []
     world.say("c", "p", hello(H, 2, "192.0.0.2", 16))  # its farewell
     assert gets(world) == ["c/p"]
+
+
+@pytest.mark.parametrize("comes_by", ["a start", "its first carrier"])
+def test_a_port_that_is_new_to_a_link_never_forwards_beside_its_forwarder(comes_by):
+    """Both would impose what the other delivers, round and round."""
+    world = World(IDS, lans=[[("b", "p"), ("c", "p")]])
+    world.power_off("c")
+    world["c"].down = {"p"}
+    world.start("c")
+    world.run(10)
+    world.say("b", "p", JOIN)
+    world.say("a", "q", JOIN)
+    if comes_by == "a start":
+        world.kill("c")
+    states, do = set(), world._do
+    world._do = lambda *arguments: (do(*arguments), states.add(("p" in world["c"].imposing, serving(world))))
+    world["c"].down = set()
+    world.start("c") if comes_by == "a start" else world.follow()
+    keep_answering(world, 5, ("b", "p"))
+    assert states == {(False, "b")}
+
+
+def test_a_port_that_is_alone_forwards_a_quarter_of_a_second_after_its_first_hello():
+    world = World(IDS)
+    world.say("b", "p", JOIN, then=0.24)
+    assert (world["a"].imposing, world["b"].listeners.get((b"", packed(G)))) == (set(), None)
+    world.run(0.02)
+    assert gets(world) == ["b/p"]
