@@ -41,6 +41,7 @@ class Overlay:
         self.reachable = 0  # the BFERs with a route, and this router
         self._bfirs = 0
         self._refresh_at = NEVER
+        self._is_new = True  # even an empty state is sent then, as the BFIRs may hold groups from before
         self._forwarding: Forwarding | None = None
 
     @property
@@ -114,6 +115,7 @@ class Overlay:
         if self._refresh_at <= now:
             self._refresh_at = NEVER
             self._refresh(now)
+            self._is_new &= not self.is_connected
         for size, reporter in self._reporters.items():
             # The last record that is taken may be the largest.
             if (records := reporter.take(now, max(1, self._room - SOURCE_OCTETS - 20))) is not None:
@@ -141,8 +143,9 @@ class Overlay:
 
     def _refresh(self, now: float) -> None:
         for reporter in self._reporters.values():
-            if reporter.filters:
+            if reporter.filters or self._is_new:
                 reporter.answer_by(now)
+            if reporter.filters:
                 later = now + self._rng.uniform(0.8, 1) * self._timing.query_interval
                 self._refresh_at = min(self._refresh_at, later)
 
@@ -154,7 +157,7 @@ class Overlay:
             return
         self.tracker.receive(bfr_id, self._groups.admitted(message.records), now)
         if not message.records:
-            self.tracker.end_answer(bfr_id, size)
+            self.tracker.end_answer(bfr_id, size, now)
 
     def _group_for(self, message: Query | Report, size: int) -> bytes:
         settings = self._scope.settings

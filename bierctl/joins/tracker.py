@@ -1,9 +1,9 @@
 """A BFIR's knowledge of each BFER's filters (draft-ietf-bier-mld section 5.2). A leave takes effect at once.
 
 BFERs repeat their state every query interval unasked, so a query is sent only where there is doubt: at a start, to a
-BFER that has just got a route, and to one with a group that is overdue. Such a census asks several times, and an empty
-report ends each answer. A BFER that has ended them all loses the groups that none named. Any other keeps them until
-they time out, since its kernel may well be delivering while its agent is away.
+BFER that has just got a route, and to one with a group that is overdue or that its whole state has left out. Such a
+census asks several times, and an empty report ends each answer. A BFER that has ended them all loses the groups that
+none named. Any other keeps them until they time out, since its kernel may well be delivering while its agent is away.
 """
 
 from collections import Counter, OrderedDict
@@ -42,6 +42,7 @@ class Tracker:
         self._timing, self._refused = timing, refused
         self._heard: OrderedDict[tuple[BfrId, bytes], float] = OrderedDict()  # the oldest first
         self._doubts: dict[BfrId, tuple[float, Counter[int]]] = {}  # since when, and its answers by size of address
+        self._ended: dict[BfrId, dict[int, float]] = {}  # when its last answer did, by size of address
         self._censuses: list[_Census] = []
         self._doomed: list[tuple[BfrId, bytes, float]] = []  # each goes unless it was heard of since that time
         self._sweep_after = -NEVER
@@ -70,13 +71,20 @@ class Tracker:
                 continue
             self.set(bfr_id, group, wanted, now)
 
-    def end_answer(self, bfr_id: BfrId, size: int) -> None:
+    def end_answer(self, bfr_id: BfrId, size: int, now: float) -> None:
+        if bfr_id not in self.groups:
+            return
+        ended = self._ended.setdefault(bfr_id, {})
+        last, ended[size] = ended.get(size, -NEVER), now
         if bfr_id in self._doubts:
             since, answers = self._doubts[bfr_id]
             answers[size] += 1
             if answers[size] == self._timing.robustness + 1:
-                stale = (each for each in self.groups[bfr_id] if self._heard[bfr_id, each] <= since)
-                self._doomed += [(bfr_id, group, since) for group in stale if len(group) == size]
+                self._doomed += [(bfr_id, group, since) for group in self._unheard(bfr_id, size, since)]
+            if answers[size] <= self._timing.robustness + 1:
+                return
+        if self._unheard(bfr_id, size, last):
+            self.ask(1 << bfr_id - 1, now)
 
     def set(self, bfr_id: BfrId, group: bytes, wanted: Filter, now: float) -> None:
         key = (bfr_id, group)
@@ -86,6 +94,7 @@ class Tracker:
                 if not self.groups[bfr_id]:
                     del self.groups[bfr_id]
                     self._doubts.pop(bfr_id, None)
+                    self._ended.pop(bfr_id, None)
         elif self._fits(key, wanted):
             self._heard[key] = now
             self._heard.move_to_end(key)
@@ -121,6 +130,9 @@ class Tracker:
             census.queries, census.at = census.queries - 1, now + response + _PAUSE
         self._censuses = [census for census in self._censuses if census.queries]
         return queries
+
+    def _unheard(self, bfr_id: BfrId, size: int, since: float) -> list[bytes]:
+        return [group for group in self.groups[bfr_id] if len(group) == size and self._heard[bfr_id, group] <= since]
 
     def _fits(self, key: tuple[BfrId, bytes], wanted: Filter) -> bool:
         masks = self.audience.masks

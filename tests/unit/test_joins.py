@@ -181,6 +181,19 @@ def test_a_bfer_that_vanishes_is_timed_out():
     assert world["a"].flows == {}
 
 
+@pytest.mark.parametrize("kept", [[], ["239.2.2.2"]])
+def test_a_bfer_that_starts_afresh_loses_its_former_groups_though_its_route_never_went(kept):
+    world = settled()
+    for group in (G, *kept):
+        world.say("b", "p", report(H, record(TO_EX, group)), then=2)
+    world.power_off("b")
+    world.start("b")
+    for group in kept:
+        world.say("b", "p", report(H, record(IS_EX, group)), then=0)
+    world.run(5)
+    assert world["a"].flows == {(b"", packed(group)): 0b10 for group in kept}
+
+
 def test_a_join_and_a_leave_of_which_every_copy_is_lost_are_made_up_for():
     world = settled()
     world.say("c", "p", JOIN, then=2)
