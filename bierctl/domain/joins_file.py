@@ -1,5 +1,6 @@
 """Reads and writes the [joins] table."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from ipaddress import IPv4Network, IPv6Network, ip_network
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 from bierctl.domain import fields
 from bierctl.domain.fields import Invalid, Table, number, shown
 from bierctl.domain.joins import MAX_GROUP_RANGES, GroupPair, JoinSettings, is_link_local
-from bierctl.domain.model import Domain
+from bierctl.domain.model import Domain, Flow
 from bierctl.domain.streams import router_named
 from bierctl.wire.tlv import Address
 
@@ -27,7 +28,7 @@ _PAIRS = ("report-group", "query-group")
 _KEYS = ("groups", "from", "sub-domain", *_NUMBERS, *_PAIRS, "probe-group")
 
 
-def read_joins(top: Table, domain: Domain) -> JoinSettings | None:
+def read_joins(top: Table, domain: Domain, flows: Iterable[Flow]) -> JoinSettings | None:
     if "joins" not in top:
         return None
     table, default = top.table("joins", _KEYS), JoinSettings()
@@ -53,6 +54,11 @@ def read_joins(top: Table, domain: Domain) -> JoinSettings | None:
         table.complain("query-group", "must differ from report-group")
     if settings.probe_group in settings.control_groups:
         table.complain("probe-group", "must differ from report-group and query-group")
+    keys = {group: key for key in _PAIRS for group in getattr(settings, _field(key))}
+    keys[settings.probe_group] = "probe-group"
+    for flow in flows:
+        if key := keys.get(flow.group):
+            table.complain(key, f"{flow.group} is also the group of flow {flow.name!r}; give one of them another")
     return settings
 
 

@@ -72,7 +72,7 @@ def parse_domain(data: bytes, origin: str = "domain file") -> Domain:
         bare.with_streams([*flows.values(), *monitors.values()]),
         oam=_read_oam(top.table("oam", _OAM_KEYS), router_name(bare)),
         metrics=top.table("agent", ("metrics",)).get("metrics", _listen_address, bare.metrics),
-        joins=read_joins(top, bare),
+        joins=read_joins(top, bare, flows.values()),
     )
     domain = with_lab(top, domain)
     problems.raise_if_any()

@@ -151,6 +151,7 @@ def test_decode_reads_a_report_inside_bier(tmp_path):
 
 
 ROUTERS = '[routers.ams]\nprefix = "192.0.2.1"\nbfr-id = 1\n[routers.bru]\nprefix = "192.0.2.2"\n[joins]\n'
+FLOW_TO = '[flows.x]\ngroup = "%s"\nfrom = "ams"\nto = ["ams"]'
 GROUPS = 'groups = ["239.0.0.0/8"]\n'
 
 
@@ -183,6 +184,9 @@ def test_the_joins_table_is_read_and_written():
         (GROUPS + "response-interval-ms = 125000", "must be below query-interval-ms"),
         (GROUPS + 'query-group = "239.255.179.1"', "must differ"),
         (GROUPS + 'query-group = ["239.0.0.1", "239.0.0.2"]', "at most one IPv4"),
+        (GROUPS + FLOW_TO % "239.255.179.1", "report-group: 239.255.179.1 is also the group of flow 'x'"),
+        (GROUPS + FLOW_TO % "ff15::b1e2:2", "query-group: ff15::b1e2:2 is also the group of flow 'x'"),
+        (GROUPS + FLOW_TO % "239.255.179.3", "probe-group: 239.255.179.3 is also the group of flow 'x'"),
         (GROUPS + 'probe-group = "ff15::1"', "must be an IPv4 group"),
     ],
 )
