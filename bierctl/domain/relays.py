@@ -38,5 +38,18 @@ def relay_choices(domain: Domain, router: Router) -> set[tuple[str, ...]]:
     return {tuple(relay.name for relay in aim.relays) for aim in aims if aim.relays}
 
 
+def circle_through(domain: Domain, router: Router) -> list[str]:
+    """The names on a chain that leads from `router` back to it, if there is one. Only learned relays can form it."""
+    chains, seen = [[router]], set[str]()
+    for chain in chains:
+        for relay in domain.relays_of(chain[-1]):
+            if relay.name == router.name:
+                return [each.name for each in (*chain, relay)]
+            if relay.name not in seen:
+                seen.add(relay.name)
+                chains.append([*chain, relay])
+    return []
+
+
 def _folded(names: tuple[str, ...]) -> set[str]:
     return {name.casefold() for name in names}

@@ -6,6 +6,7 @@ from typing import Any
 
 from bierctl.domain.bift import Forwarding
 from bierctl.domain.model import Conflict, Domain, Flow, Monitor, Router
+from bierctl.domain.relays import circle_through
 from bierctl.domain.targets import is_plain_name
 from bierctl.igp.learner import Used
 
@@ -92,3 +93,5 @@ def unmet(domain: Domain, us: Router) -> Iterator[str]:
     for name in us.relays:
         if name.casefold() not in domain.by_folded_name:
             yield f"nobody advertises the relay {name!r}"
+    if circle := circle_through(domain, us):  # no one file shows it
+        yield f"relays form a circle: {' -> '.join(circle)}"

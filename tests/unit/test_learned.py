@@ -9,6 +9,7 @@ import pytest
 from bierctl.domain.learned import Change, Directory
 from bierctl.domain.load import parse_domain
 from bierctl.domain.model import Router
+from bierctl.igp.report import unmet
 
 FILE = """
 [ospf]
@@ -211,3 +212,14 @@ def test_any_series_of_changes_leaves_what_a_fresh_start_would(seed):
             prefix: each.bfr_ids for prefix, each in routers.items()
         }
         assert domain.flows["some"] == fresh.domain.flows["some"]
+
+
+def test_a_circle_of_learned_relays_is_named_on_its_routers():
+    known = directory('relay = ["r2", "R3"]\n[tunnels]\nmode = "auto"')
+    us = known.domain.routers["ams"]
+    learn(known, router(2), router(3, relays=("r4",)), router(4, relays=("r2",)))
+    assert list(unmet(known.domain, us)) == []
+    learn(known, router(4, relays=("r2", "AMS")))
+    assert list(unmet(known.domain, us)) == ["relays form a circle: ams -> r3 -> r4 -> ams"]
+    learn(known, router(4, relays=("r3",)))
+    assert list(unmet(known.domain, us)) == []
