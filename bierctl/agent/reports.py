@@ -140,7 +140,7 @@ def _host_warnings(view: View) -> Iterator[str]:
                 f"{room} bytes are fragmented or refused; raise the core's MTU by {mtu - room}, or lower this link's"
             )
     if me.bfr_ids and (domain.flows or traffic.ranges) and host.reverse_path_filter_is_on():
-        yield "rp_filter keeps IPv4 flows from local receivers; run: sysctl net.ipv4.conf.all.rp_filter=0"
+        yield "rp_filter can keep IPv4 flows from local receivers; run: sysctl net.ipv4.conf.all.rp_filter=0"
 
 
 def on_default_route(view: View) -> list[dict[str, Any]]:

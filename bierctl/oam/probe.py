@@ -136,7 +136,7 @@ def find_flow(flows: Sequence[Flow], word: str, router: Router) -> Flow:
         of_group = [flow for flow in flows if flow.group == group and len(sources) < 2]
         found = found or [flow for flow in of_group if sources in ([], [flow.source])]
         found = found or [flow for flow in of_group if flow.source is None]  # which carries every other source
-        why = "no flow of the domain file has that group, and nobody has joined it"
+        why = "no flow of the domain file has that group, and no join has made one on this router"
         hint = f": {'the flows of that group have other sources' if of_group else why}; see `bierctl show flows`"
     if not found:
         raise BierctlError(f"unknown flow {shown(word)}{hint or '; `bierctl show flows` lists them'}")
