@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from bierctl.agent.routing import Routing, Vantage
 from bierctl.agent.view import Config
 from bierctl.domain.bift import NextHop
+from bierctl.domain.edge_routers import EdgeRouters
 from bierctl.domain.plan import Facts, Tables, plan
 from bierctl.kernel import host
 from bierctl.kernel.links import Link, Links
@@ -25,7 +26,7 @@ class Sources:
         self.neighbors = Neighbors(links)
         self.path_mtus = PathMtus()
         self.silent: frozenset[str] = frozenset()
-        self._edge_routers: tuple[object, list[NextHop]] = (None, [])
+        self._edge_routers = EdgeRouters()
 
     def plan(self, config: Config, routing: Routing, patient: bool) -> tuple[Facts, Tables]:
         """A plan may name next hops and tunnels that nothing is known of. They are asked for, and it is made again."""
@@ -65,18 +66,18 @@ class Sources:
         return [link for name in names if (link := self._links.named(name)) and link.mac]
 
     def edge_router_macs(self) -> list[bytes]:
-        return [self.neighbors.macs[hop] for hop in self._edge_routers[1] if hop in self.neighbors.macs]
+        return [
+            self.neighbors.macs[hop]
+            for hop in self._edge_routers.hops[:_MOST_EDGE_ROUTERS]
+            if hop in self.neighbors.macs
+        ]
 
     def _routers_on_edge_links(self, config: Config) -> list[NextHop]:
         """What these put on the link is decapsulated, and must not be imposed again."""
-        domain, router = config.file, config.router
-        edges = [self._links.interface(link) for name in router.edge if (link := self._links.named(name)) and link.up]
-        if self._edge_routers[0] != (domain, edges):
-            networks = [(e.ifindex, own.network) for e in edges for own in e.addresses if not own.ip.is_link_local]
-            others = (other for other in domain.routers.values() if other.edge and other is not router)
-            hops = [NextHop(i, a) for other in others for a in other.addresses for i, net in networks if a in net]
-            self._edge_routers = ((domain, edges), hops[:_MOST_EDGE_ROUTERS])
-        return self._edge_routers[1]
+        links = [link for name in config.router.edge if (link := self._links.named(name)) and link.up]
+        addresses = [(link.ifindex, own) for link in links for own in self._links.interface(link).addresses]
+        networks = [(ifindex, own.network) for ifindex, own in addresses if not own.ip.is_link_local]
+        return self._edge_routers.find(config.domain, config.router, networks)[:_MOST_EDGE_ROUTERS]
 
     def _await_neighbors(self, fresh: set[NextHop]) -> None:
         """New tables must not replace working ones before they have their MAC addresses."""

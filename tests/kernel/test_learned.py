@@ -5,12 +5,14 @@ import sys
 import pytest
 
 from tests.kernel.test_following import arrives, follows
-from tests.support.frames import bier
-from tests.support.net import eventually
+from tests.kernel.test_ingress import multicast
+from tests.support.frames import bier, udp_packet
+from tests.support.net import changes, eventually
 from tests.support.rig import Rig
 
 DOMAIN = """
-routers.us = { prefix = "192.0.2.2", bfr-id = 2 }
+routers.us = { prefix = "192.0.2.2", bfr-id = 2, edge = ["lan"] }
+flows.tv = { group = "232.1.1.1", from = "us", to = [3] }
 ospf = {}
 """
 AGENT = """
@@ -27,7 +29,7 @@ class Teller(parts.Part):
         prefix, said = ip_address(request["prefix"]), request["said"]
         if said:
             name, bfr_id, base, addresses = said
-            said = Router(name, prefix, {0: bfr_id}, tuple(map(ip_address, addresses)), {0: base})
+            said = Router(name, prefix, {0: bfr_id}, tuple(map(ip_address, addresses)), {0: base}, edge=("lan",))
         self.core.learn("test", {prefix: said})
         return {}
 
@@ -38,7 +40,10 @@ main()
 
 @pytest.fixture(scope="module")
 def rig():
-    with Rig(DOMAIN, ["in", "pa"]) as rig, rig.router.background(sys.executable, "-c", AGENT, "agent", "in", "pa"):
+    with (
+        Rig(DOMAIN, ["in", "pa"], ["lan"]) as rig,
+        rig.router.background(sys.executable, "-c", AGENT, "agent", "in", "pa"),
+    ):
         rig.route(pa="192.0.2.3 192.0.2.4 192.0.2.5")
         eventually(lambda: rig.router.bierctl("status", status=None).returncode == 0, 60)
         yield rig
@@ -74,3 +79,18 @@ def test_a_router_in_a_new_set_has_the_program_compiled_again(rig):
     rig.expect("in", rig.inbound("in", bier(16002, [88])), [("pa", rig.outbound("pa", bier(2002, [88], ttl=63)))])
     rig.router.ip("route del 192.0.2.5")
     follows(rig, 600)
+
+
+def test_what_a_learned_router_delivers_to_our_edge_link_is_not_imposed_again(rig):
+    frame = multicast(udp_packet("203.0.113.9", "232.1.1.1"), rig.peer_mac("lan"))
+
+    def counted():
+        before = rig.router.counters()
+        rig.taps["lan"].send(frame)
+        return eventually(lambda: changes(before, rig.router.counters()).keys() & fates)
+
+    fates = {"imposed", "drops.already_decapsulated"}
+    for addresses, fate in (([], "imposed"), (["10.0.3.2"], "drops.already_decapsulated"), ([], "imposed")):
+        tell(rig, 3, "next", 3, 2000, ["10.0.2.2", *addresses])
+        follows(rig, 3, "next")
+        eventually(lambda fate=fate: counted() == {fate})
