@@ -17,7 +17,6 @@ from bierctl.wire.tlv import Address
 
 OWN_LINKS = (host.HOST_PORT, host.FORWARDER_PORT)
 _SECONDS_FOR_NEIGHBORS = 1.0
-_MOST_EDGE_ROUTERS = 64
 
 
 class Sources:
@@ -35,13 +34,13 @@ class Sources:
         interfaces = {link.ifindex: self._links.interface(link) for link in self.present(config.core)}
         down = frozenset(interfaces.keys() - vantage.up)
         facts = Facts(config.domain, config.router, routing.birt.snapshot(), interfaces, down, silent=self.silent)
-        known = set(self.neighbors.states)
+        known, on_edge_links = set(self.neighbors.states), self._routers_on_edge_links(config)
         for _ in range(3):
             facts = facts._replace(macs=dict(self.neighbors.macs), path_mtus=self.path_mtus.known)
             tables = plan(facts)
             in_use = {hop.gateway for hop in tables.forwarding.neighbors}
             awake = {hop for hop in tables.standby if hop.ifindex not in down}
-            self.neighbors.track({*in_use, *awake, *self._routers_on_edge_links(config)}, tables.standby)
+            self.neighbors.track({*in_use, *awake, *on_edge_links}, tables.standby)
             ends = {hop.tunnel for hop in tables.forwarding.neighbors if hop.tunnel}
             self.path_mtus.track(config.router.prefix, ends, vantage.source, vantage.vrfs[0])
             if patient:
@@ -66,18 +65,14 @@ class Sources:
         return [link for name in names if (link := self._links.named(name)) and link.mac]
 
     def edge_router_macs(self) -> list[bytes]:
-        return [
-            self.neighbors.macs[hop]
-            for hop in self._edge_routers.hops[:_MOST_EDGE_ROUTERS]
-            if hop in self.neighbors.macs
-        ]
+        return [self.neighbors.macs[hop] for hop in self._edge_routers.hops if hop in self.neighbors.macs]
 
     def _routers_on_edge_links(self, config: Config) -> list[NextHop]:
         """What these put on the link is decapsulated, and must not be imposed again."""
         links = [link for name in config.router.edge if (link := self._links.named(name)) and link.up]
         addresses = [(link.ifindex, own) for link in links for own in self._links.interface(link).addresses]
         networks = [(ifindex, own.network) for ifindex, own in addresses if not own.ip.is_link_local]
-        return self._edge_routers.find(config.domain, config.router, networks)[:_MOST_EDGE_ROUTERS]
+        return self._edge_routers.find(config.domain, config.router, networks)
 
     def _await_neighbors(self, fresh: set[NextHop]) -> None:
         """New tables must not replace working ones before they have their MAC addresses."""

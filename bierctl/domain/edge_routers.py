@@ -5,6 +5,8 @@ from ipaddress import IPv4Network, IPv6Network
 from bierctl.domain.bift import NextHop
 from bierctl.domain.model import Domain, Router
 
+_MOST_HOPS = 64
+
 
 class EdgeRouters:
     """Only a router that has changed is looked at again, as each advertisement makes a new domain."""
@@ -27,4 +29,5 @@ class EdgeRouters:
                     self.hops += hops
                     if not hops:
                         self._elsewhere[name] = other
+            del self.hops[_MOST_HOPS:]
         return self.hops
