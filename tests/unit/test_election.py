@@ -108,8 +108,8 @@ def test_a_port_that_is_new_to_a_link_never_forwards_beside_its_forwarder(comes_
     world.say("a", "q", JOIN)
     if comes_by == "a start":
         world.kill("c")
-    states, do = set(), world._do
-    world._do = lambda *arguments: (do(*arguments), states.add(("p" in world["c"].imposing, serving(world))))
+    states = set()
+    world.after_each_write = lambda: states.add(("p" in world["c"].imposing, serving(world)))
     world["c"].down = set()
     world.start("c") if comes_by == "a start" else world.follow()
     keep_answering(world, 5, ("b", "p"))
